@@ -1,0 +1,1 @@
+"""Inverse linear-quadratic stochastic games."""

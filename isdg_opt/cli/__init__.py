@@ -1,0 +1,1 @@
+"""The isdg-opt command."""

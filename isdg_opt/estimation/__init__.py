@@ -1,0 +1,1 @@
+"""From trajectories to gains and their uncertainty."""

@@ -1,0 +1,1 @@
+"""Costs from uncertain gains: the nearest cost, the Nash test and intervals."""

@@ -1,0 +1,1 @@
+"""Files: games, trajectory tables and results."""

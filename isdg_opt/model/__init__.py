@@ -1,0 +1,1 @@
+"""Validated, immutable descriptions of games and recordings."""

@@ -1,0 +1,54 @@
+"""What a game file holds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.cost import Cost, as_costs
+from isdg_opt.model.system import System, as_gains, as_system
+
+GAME_FORMAT = 1
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Game:
+    """A system, with the players' costs and gains where those are known."""
+
+    system: System
+    costs: list[Cost] | None
+    gains: list[Array] | None
+
+    def __init__(self, system: System, costs: Sequence[Cost] | None = None, gains: Any = None) -> None:
+        vars(self).update(
+            system=as_system(system),
+            costs=None if costs is None else list(as_costs(system, costs)),
+            gains=None if gains is None else list(as_gains(system, gains)),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The contents of this game's file, as plain lists and numbers."""
+        system = self.system
+        document: dict[str, Any] = {
+            "format": GAME_FORMAT,
+            "time": system.time,
+            "players": list(system.players),
+            "states": list(system.states),
+            "controls": [list(names) for names in system.controls],
+            "A": system.A.tolist(),
+            "B": [b.tolist() for b in system.B],
+        }
+        if system.noise:
+            document["noise"] = [{"C": C.tolist(), "D": [d.tolist() for d in D]} for C, D in system.noise]
+        if system.E is not None:
+            document["E"] = system.E.tolist()
+        if system.discount:
+            document["discount"] = system.discount
+        if self.costs is not None:
+            document["Q"] = [cost.Q.tolist() for cost in self.costs]
+            document["R"] = [[weight.tolist() for weight in cost.R] for cost in self.costs]
+        if self.gains is not None:
+            document["K"] = [gain.tolist() for gain in self.gains]
+        return document

@@ -1,0 +1,200 @@
+"""Recorded states and controls."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from isdg_opt.errors import InputError
+from isdg_opt.model.arrays import Array, as_array, as_integer, count, depth, frozen, is_sequence
+from isdg_opt.model.system import System
+
+_COPY_LIMIT = 32 * 2**20
+
+
+class Trial(NamedTuple):
+    """One trial: ``t`` (samples,), ``x`` (samples, n), and one ``u`` (samples, m_i) a player."""
+
+    t: Array
+    x: Array
+    u: tuple[Array, ...]
+    rows: Array | None
+    """Each sample's row number before any were dropped, or None where none were."""
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Trajectories:
+    """Trials of one game. They may differ in length and have uneven time steps.
+
+    Args:
+        t: (samples,) for all trials, or one such array a trial. Increasing within a trial.
+        x: (trials, samples, n), a list of (samples, n) arrays, or (samples, n) for a single trial.
+        u: a list with one item a player, each laid out like ``x``.
+        rows: where samples are missing, each trial's increasing row numbers, or None for a whole trial.
+            No lagged instrument reaches across a jump in them.
+        dropped_rows, notes: what a reader left out or assumed. Results repeat the notes.
+
+    ``t``, ``x`` and ``u`` come back as arrays where the trials allow, and otherwise as tuples with one array
+    a trial. Arrays above 32 MB are viewed, not copied: leave those unchanged.
+    """
+
+    t: Any
+    x: Any
+    u: list[Any]
+    rows: tuple[Array | None, ...] | None
+    dropped_rows: int
+    notes: tuple[str, ...]
+
+    def __init__(
+        self,
+        t: Any,
+        x: Any,
+        u: Any,
+        *,
+        rows: Sequence[Any] | None = None,
+        dropped_rows: int = 0,
+        notes: Sequence[str] = (),
+    ) -> None:
+        single = depth(x) <= 2 and depth(t) == 1 and not _is_scalar_trials(x, len(t))
+        x = _signal(x, "x", single)
+        u = [
+            _signal(u_i, f"u for player {i + 1}", single)
+            for i, u_i in enumerate(u if is_sequence(u) else [u])
+        ]
+        if not u:
+            raise InputError("u is empty. Give one array of controls a player.")
+        lengths = [len(trial) for trial in x]
+        for i, u_i in enumerate(u):
+            _require_lengths([len(trial) for trial in u_i], lengths, f"u for player {i + 1}")
+        vars(self).update(
+            t=_clock(t, lengths),
+            x=x,
+            u=u,
+            rows=None if rows is None else _row_numbers(rows, lengths),
+            dropped_rows=as_integer(dropped_rows, "dropped_rows", 0),
+            notes=tuple(notes),
+        )
+
+    @classmethod
+    def from_trials(cls, trials: Sequence[Trial], **options: Any) -> Trajectories:
+        """Gather trials, for instance some of another recording's."""
+        if not trials:
+            raise InputError("There are no trials. Give at least one.")
+        t, x, u, rows = map(list, zip(*trials))
+        gaps = any(numbers is not None for numbers in rows)
+        return cls(t, x, [list(u_i) for u_i in zip(*u)], rows=rows if gaps else None, **options)
+
+    def trial(self, index: int) -> Trial:
+        t = self.t[index] if isinstance(self.t, tuple) else self.t
+        rows = None if self.rows is None else self.rows[index]
+        return Trial(t, self.x[index], tuple(u_i[index] for u_i in self.u), rows)
+
+    @property
+    def n_trials(self) -> int:
+        return len(self.x)
+
+    @property
+    def n_samples(self) -> int:
+        """The number of samples in all trials together."""
+        return sum(map(len, self.x)) if isinstance(self.x, tuple) else self.x.shape[0] * self.x.shape[1]
+
+    @property
+    def n_states(self) -> int:
+        return int(self.x[0].shape[1])
+
+    @property
+    def n_inputs(self) -> tuple[int, ...]:
+        return tuple(u_i[0].shape[1] for u_i in self.u)
+
+    def __repr__(self) -> str:
+        return (
+            f"Trajectories({count(self.n_trials, 'trial')}, {count(self.n_samples, 'sample')}, "
+            f"{count(self.n_states, 'state')}, inputs {list(self.n_inputs)})"
+        )
+
+
+def require_recording(system: System, data: Any) -> Trajectories:
+    """``data`` itself, if it has the system's states and controls."""
+    if not isinstance(data, Trajectories):
+        raise InputError(
+            f"data must be Trajectories, not {type(data).__name__}. Read a file or a DataFrame with "
+            "load_trajectories, or pass known gains as gains=..."
+        )
+    if (data.n_states, data.n_inputs) != (system.n_states, system.n_inputs):
+        raise InputError(
+            f"The recording has {count(data.n_states, 'state')} and inputs {list(data.n_inputs)}, but the system "
+            f"has {count(system.n_states, 'state')} and inputs {list(system.n_inputs)}. "
+            "x must be (trials, samples, states), and u one such array a player."
+        )
+    return data
+
+
+def _is_scalar_trials(x: Any, samples: int) -> bool:
+    """Whether a two-level ``x`` can only be (trials, samples) of a single state."""
+    return depth(x) == 2 and len(x) != samples and len(x) > 0 and np.size(x[0]) == samples
+
+
+def _take(value: Any, name: str) -> Array:
+    return as_array(value, name, copy=getattr(value, "nbytes", 0) <= _COPY_LIMIT)
+
+
+def _signal(value: Any, name: str, single: bool) -> Any:
+    """(trials, samples, width), or a tuple of (samples, width) where the trials differ in length."""
+    if single and depth(value) <= 2:
+        signal: Any = np.atleast_1d(_take(value, name))[None]
+    elif is_sequence(value) and len({len(trial) if depth(trial) else 0 for trial in value}) > 1:
+        trials = [np.atleast_1d(_take(trial, f"{name} in trial {k + 1}")) for k, trial in enumerate(value)]
+        signal = tuple(trial[:, None] if trial.ndim == 1 else trial for trial in trials)
+        if len({trial.shape[1:] for trial in signal}) > 1 or any(s.ndim != 2 or not s.size for s in signal):
+            raise InputError(f"Every trial of {name} must be (samples, columns), non-empty and equally wide.")
+        return signal
+    else:
+        signal = _take(value, name)
+    if signal.ndim == 2:
+        signal = signal[:, :, None]
+    if signal.ndim != 3 or not signal.size:
+        raise InputError(
+            f"{name} has shape {signal.shape}, but must be (trials, samples, columns), none of them 0."
+        )
+    return signal
+
+
+def _require_lengths(found: list[int], lengths: list[int], name: str) -> None:
+    if len(found) != len(lengths):
+        raise InputError(
+            f"{name} has {count(len(found), 'trial')}, but x has {len(lengths)}. Make them agree."
+        )
+    for k, (length, expected) in enumerate(zip(found, lengths)):
+        if length != expected:
+            raise InputError(
+                f"{name} has {count(length, 'sample')} in trial {k + 1}, but x has {expected}. "
+                "Arrays must be (trials, samples, columns)."
+            )
+
+
+def _clock(t: Any, lengths: list[int]) -> Any:
+    shared = depth(t) < 2
+    clocks = [np.atleast_1d(_take(clock, "t")) for clock in ([t] if shared else t)]
+    _require_lengths([clock.size for clock in clocks] * (len(lengths) if shared else 1), lengths, "t")
+    for k, clock in enumerate(clocks):
+        if clock.ndim != 1:
+            raise InputError("t must be a flat array of times, or one such array a trial.")
+        stalls = np.flatnonzero(clock[1:] <= clock[:-1])
+        if stalls.size:
+            raise InputError(
+                f"t does not increase at sample {stalls[0] + 2} of trial {k + 1}. "
+                "Sort the samples, or split them into trials."
+            )
+    return clocks[0] if all(np.array_equal(clock, clocks[0]) for clock in clocks[1:]) else tuple(clocks)
+
+
+def _row_numbers(rows: Sequence[Any], lengths: list[int]) -> tuple[Array | None, ...]:
+    numbers = tuple(None if r is None else frozen(as_array(r, "rows").astype(np.int64).ravel()) for r in rows)
+    found = [lengths[k % len(lengths)] if r is None else len(r) for k, r in enumerate(numbers)]
+    _require_lengths(found, lengths, "rows")
+    if any(r is not None and np.any(np.diff(r) <= 0) for r in numbers):
+        raise InputError("rows must increase within each trial.")
+    return numbers

@@ -1,0 +1,1 @@
+"""Repeated runs: bootstraps and comparisons of methods."""

@@ -93,7 +93,7 @@ def require_shape(system: System, weights: Any, name: str) -> Weights:
             f"{name} has {count(len(weights.R), 'weight')} in R, but the game has "
             f"{count(system.n_players, 'player')}. Give one for each, with zeros for no cross weight."
         )
-    for w, (block, size) in enumerate(zip(weights.blocks, (system.n_states, *system.n_inputs))):
+    for w, (block, size) in enumerate(zip(weights.blocks, system.weight_sizes)):
         if len(block) != size:
             raise InputError(
                 f"{name}: {f'R on player {w}' if w else 'Q'} is {dims(block.shape)}, "

@@ -142,6 +142,11 @@ class System:
         return tuple(b.shape[1] for b in self.B)
 
     @property
+    def weight_sizes(self) -> tuple[int, ...]:
+        """The sizes of Q and of each R."""
+        return (self.n_states, *self.n_inputs)
+
+    @property
     def discrete(self) -> bool:
         return self.time == "discrete"
 

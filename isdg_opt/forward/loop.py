@@ -1,0 +1,121 @@
+"""A plant under fixed gains, and each player's optimality condition there."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from isdg_opt.errors import ConvergenceError
+from isdg_opt.forward.lyapunov import ACCURACY, Lyapunov
+from isdg_opt.forward.plant import Plant
+from isdg_opt.model.arrays import Array, symmetric
+
+
+class ClosedLoop:
+    """``F = A - BK`` and ``G_k = C_k - D_k K``, for the stacked gains K.
+
+    A cost is given as ``blocks``: Q, then the weight on each player's controls. Player i's gain is the best
+    response exactly when ``R_ii K_i = B_i'P + Σ D_ki'P G_k``, where P is the cost's value matrix.
+    """
+
+    def __init__(self, plant: Plant, K: Array) -> None:
+        self.plant, self.K = plant, K
+        self.F = plant.A - plant.B @ K
+        self.G = plant.C - plant.D @ K
+        self.lyapunov = Lyapunov(self.F, self.G, plant.discrete)
+
+    @property
+    def stable(self) -> bool:
+        return self.lyapunov.stable
+
+    def gain(self, i: int) -> Array:
+        return self.K[self.plant.inputs[i]]
+
+    def with_gain(self, i: int, gain: Array) -> ClosedLoop:
+        K = self.K.copy()
+        K[self.plant.inputs[i]] = gain
+        return ClosedLoop(self.plant, K)
+
+    def weight(self, blocks: Sequence[Array]) -> Array:
+        """``Q + Σ K_j'R_j K_j``, the running cost as a function of the state."""
+        return blocks[0] + sum(self.gain(j).T @ R @ self.gain(j) for j, R in enumerate(blocks[1:]))
+
+    def value(self, blocks: Sequence[Array]) -> Array:
+        """The P for which ``x'Px`` is the expected cost from x."""
+        return self.lyapunov.solve(self.weight(blocks))
+
+    def coupling(self, P: Array, inputs: slice) -> Array:
+        """``B'P + Σ D_k'P G_k`` for some inputs."""
+        total = self.plant.B[:, inputs].T @ P
+        for D, G in zip(self.plant.D, self.G):
+            total += D[:, inputs].T @ P @ G
+        return total
+
+    def curvature(self, P: Array, rows: slice, columns: slice) -> Array:
+        """``Σ D_k'P D_k`` for some inputs."""
+        D = self.plant.D
+        return (D[:, :, rows].swapaxes(1, 2) @ P @ D[:, :, columns]).sum(axis=0)
+
+    def residual(self, i: int, blocks: Sequence[Array], P: Array) -> Array:
+        """``R_ii K_i - B_i'P - Σ D_ki'P G_k``, which is ``M_i θ`` as a matrix."""
+        return blocks[1 + i] @ self.gain(i) - self.coupling(P, self.plant.inputs[i])
+
+    def stiffness(self, i: int, blocks: Sequence[Array], P: Array) -> Array:
+        """``R_ii + Σ D_ki'P D_ki``, which turns a change of gain into a residual."""
+        own = self.plant.inputs[i]
+        return blocks[1 + i] + self.curvature(P, own, own)
+
+    def improvement(self, i: int, blocks: Sequence[Array], P: Array) -> Array:
+        """The change of K_i in one step of policy iteration."""
+        return -np.linalg.solve(self.stiffness(i, blocks, P), self.residual(i, blocks, P))
+
+    def adjoint(self, i: int, Z: Array, accuracy: float = ACCURACY) -> Array:
+        """The Y with ``<Y, W> = <Z, coupling(P)>`` whenever P is the value of W. Z may be a stack."""
+        own = self.plant.inputs[i]
+        source = self.plant.B[:, own] @ Z
+        for D, G in zip(self.plant.D, self.G):
+            source += D[:, own] @ (Z @ G.T)
+        return self.lyapunov.solve(symmetric(source), adjoint=True, accuracy=accuracy)
+
+    def unit_changes(self, i: int) -> Array:
+        """A stack with a 1 in each entry of K_i in turn, row by row."""
+        return np.eye(self.gain(i).size).reshape(-1, *self.gain(i).shape)
+
+    def sensitivity(self, i: int, blocks: Sequence[Array], P: Array, adjoints: Array) -> Array:
+        """The derivative of player i's residual by all the gains, both flattened row by row.
+
+        ``adjoints`` is ``adjoint(i, unit_changes(i))``.
+        """
+        own, everyone = self.plant.inputs[i], slice(None)
+        slope = np.vstack([R @ self.gain(j) for j, R in enumerate(blocks[1:])]) - self.coupling(P, everyone)
+        direct = self.curvature(P, own, everyone)
+        direct[:, own] += blocks[1 + i]
+        total = direct.T @ self.unit_changes(i) - 2 * slope @ adjoints
+        return total.reshape(len(adjoints), -1)
+
+
+def best_response(loop: ClosedLoop, i: int, blocks: Sequence[Array]) -> ClosedLoop:
+    """The loop with player i's gain replaced by the best response, by policy iteration from a stable loop."""
+    least, stalls, floor = np.inf, 0, 1e-15 * np.linalg.norm(loop.K)
+    for _ in range(80):
+        try:
+            step = loop.improvement(i, blocks, loop.value(blocks))
+        except np.linalg.LinAlgError:
+            break
+        loop = loop.with_gain(i, loop.gain(i) + step)
+        if not loop.stable:
+            break
+        size, scale = float(np.linalg.norm(step)), np.linalg.norm(loop.gain(i))
+        least, stalls = min(least, size), stalls + (least <= size <= 1e-3 * scale)
+        if size <= 1e-11 * scale + floor or stalls == 3:  # Converged, or down to round-off.
+            return loop
+    raise ConvergenceError(
+        f"No stabilising best response was found for player {i + 1}. "
+        "The cost may leave a mode on the stability boundary unweighted."
+    )
+
+
+def relative_gap(change: Array, gain: Array) -> float:
+    """``|change| / |gain|`` in the Frobenius norm, or ``|change|`` for a zero gain."""
+    return float(np.linalg.norm(change) / (np.linalg.norm(gain) or 1.0))

@@ -1,0 +1,223 @@
+"""Solve the generalised Lyapunov equation ``F'P + PF + Σ G'PG + W = 0``, for one W or a stack.
+
+Small equations are factored whole. Large ones run GMRES, preconditioned with the equation without its
+noise, so that strong noise does not stall them. That part is solved in the eigenvector basis where a good
+one exists and the stack pays for it, and otherwise by Smith's doubling, which needs none.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from isdg_opt.model.coordinates import smat, svec, triangle
+from isdg_opt.model.arrays import Array, symmetric
+
+DENSE_STATES = 20
+ACCURACY = 1e-14
+_CHUNK_ENTRIES = 250_000
+_MODAL_STACK = 16
+_MODAL_CONDITION = 1e5
+
+
+class Lyapunov:
+    """The operator ``L(P) = F'P + PF + Σ G'PG``, factored once for all right-hand sides.
+
+    In discrete time F is a negative multiple of the identity and ``G[0]`` is the transition matrix.
+    """
+
+    def __init__(self, F: Array, G: Array, discrete: bool) -> None:
+        self.F, self.G, self.discrete = F, G, discrete
+        self._drift = G[0] if discrete else F
+        self._noise = G[1:] if discrete else G
+
+    def __call__(self, P: Array) -> Array:
+        half = P @ self.F
+        for G in self.G:
+            half += G.T @ P @ (G / 2)
+        return half + half.swapaxes(-1, -2)
+
+    def solve(self, W: Array, *, adjoint: bool = False, accuracy: float = ACCURACY) -> Array:
+        """P with ``L(P) + W = 0``, or with ``adjoint`` the X with ``FX + XF' + Σ GXG' + W = 0``."""
+        n = len(self.F)
+        if n <= DENSE_STATES:
+            solution, _ = lapack.dgetrs(*self._factors, -svec(W).T, trans=int(adjoint))
+            return smat(solution.T)
+        if adjoint:
+            return self._adjoint.solve(W, accuracy=accuracy)
+        stack = W.reshape(-1, n, n)
+        method = (self._modal if len(stack) >= _MODAL_STACK else None) or self._doubling
+        step = max(1, _CHUNK_ENTRIES // n**2)
+        P = np.empty_like(stack)
+        for start in range(0, len(stack), step):
+            P[start : start + step] = self._refined(method, stack[start : start + step], accuracy)
+        return P.reshape(W.shape)
+
+    @cached_property
+    def stable(self) -> bool:
+        """Whether some P ≻ 0 has ``L(P) ≺ 0``, which is mean-square stability."""
+        n = len(self.F)
+        if not (np.isfinite(self.F).all() and np.isfinite(self.G).all()):
+            return False
+        if n > DENSE_STATES:
+            if self._drift_growth >= 0:
+                return False
+            if not len(self._noise):
+                return True
+        with np.errstate(all="ignore"):
+            P = self.solve(np.eye(n), accuracy=1e-10)
+            return is_definite(P) and is_definite(-self(P))
+
+    @cached_property
+    def growth(self) -> float:
+        """The largest real part of an eigenvalue of L: negative exactly when the loop is stable."""
+        if not len(self._noise):
+            return self._drift_growth
+        if len(self.F) <= DENSE_STATES:
+            return float(np.linalg.eigvals(self.matrix).real.max())
+        low = self._drift_growth
+        high = float(np.linalg.eigvalsh(self(np.eye(len(self.F))))[-1])
+        for _ in range(30):
+            rate = (low + high) / 2
+            shifted = Lyapunov(self.F - rate / 2 * np.eye(len(self.F)), self.G, self.discrete)
+            low, high = (low, rate) if shifted.stable else (rate, high)
+        return high
+
+    @cached_property
+    def matrix(self) -> Array:
+        """L in symmetric coordinates."""
+        return svec(self(_basis(len(self.F)))).T
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        factors, pivots, _ = lapack.dgetrf(self.matrix)
+        return factors, pivots
+
+    @cached_property
+    def _adjoint(self) -> Lyapunov:
+        return Lyapunov(self.F.T, self.G.swapaxes(1, 2), self.discrete)
+
+    @cached_property
+    def _poles(self) -> Array:
+        return np.linalg.eigvals(self._drift)
+
+    def _pair_rates(self, left: Array, right: Array) -> Array:
+        """The eigenvalues of L without its noise, from pairs of poles."""
+        return left * right + 2 * self.F[0, 0] if self.discrete else left + right
+
+    @property
+    def _drift_growth(self) -> float:
+        return float(self._pair_rates(self._poles, self._poles.conj()).real.max())
+
+    def _refined(self, method: Callable[[Array, float], Array], W: Array, accuracy: float) -> Array:
+        """Iterative refinement, on right-hand sides of equal length so that all get equally accurate."""
+        length = np.linalg.norm(W, axis=(1, 2), keepdims=True)
+        length[length == 0] = 1
+        W = W / length
+        P = method(W, max(accuracy, 1e-13))
+        if accuracy < 1e-9:
+            error = np.inf
+            for _ in range(4):
+                residual = W + self(P)
+                previous, error = error, float(np.linalg.norm(residual))
+                target = accuracy * (np.linalg.norm(W) + np.abs(self.F).max() * np.linalg.norm(P))
+                if not target < error < previous / 4:
+                    break
+                P += method(residual, max(0.1 * target / error, 1e-13))
+        return symmetric(P) * length
+
+    @cached_property
+    def _doubling(self) -> Callable[[Array, float], Array]:
+        """Sum ``Σ T'^k (S'WS) T^k``, where T is the transition matrix or the drift's Cayley transform."""
+        identity = np.eye(len(self.F))
+        if self.discrete:
+            S = identity / np.sqrt(-2 * self.F[0, 0])
+            T = self._drift @ S
+        else:
+            shift = np.sqrt(np.abs(self._poles).min() * np.abs(self._poles).max())
+            inverse = np.linalg.inv(self.F - shift * identity)
+            S, T = np.sqrt(2 * shift) * inverse, identity + 2 * shift * inverse
+        powers: list[Array] = []
+        while len(powers) < 60 and 1e-9 < np.linalg.norm(T) < 1e100:
+            powers.append(T)
+            T = T @ T
+
+        def without_noise(W: Array) -> Array:
+            P = S.T @ W @ S
+            for power in powers:
+                P += power.T @ P @ power
+            return P
+
+        def feedback(P: Array) -> Array:
+            return without_noise(sum(G.T @ P @ G for G in self._noise))
+
+        def solve(W: Array, accuracy: float) -> Array:
+            P = without_noise(W)
+            return _fixed_point(feedback, P, accuracy) if len(self._noise) else P
+
+        return solve
+
+    @cached_property
+    def _modal(self) -> Callable[[Array, float], Array] | None:
+        """Solve in the real eigenvector basis, where the noiseless equation couples four entries at most."""
+        n = len(self.F)
+        poles, vectors = np.linalg.eig(self._drift)
+        first = np.flatnonzero(poles.imag > 0)
+        mixer = sparse.lil_array(sparse.eye_array(n, dtype=complex))
+        half = np.sqrt(0.5)
+        mixer[first, first] = mixer[first, first + 1] = half
+        mixer[first + 1, first], mixer[first + 1, first + 1] = 1j * half, -1j * half
+        U = mixer.tocsr()
+        V = np.ascontiguousarray((vectors @ U.conj().T).real)
+        singular = np.linalg.svd(V, compute_uv=False)
+        if singular[0] > _MODAL_CONDITION * singular[-1]:
+            return None
+        inverse = np.linalg.inv(V)
+        pairs = sparse.kron(U, U, format="csr")
+        rates = sparse.diags_array(-1 / self._pair_rates(poles[:, None], poles).ravel())
+        without_noise = sparse.csr_array((pairs.conj() @ rates @ pairs.T).real, copy=True)
+        noise = inverse @ self._noise @ V
+
+        def feedback(P: Array) -> Array:
+            total = _congruence(noise[0], P)
+            for G in noise[1:]:
+                total += _congruence(G, P)
+            return (without_noise @ total.reshape(n * n, -1)).reshape(P.shape)
+
+        def solve(W: Array, accuracy: float) -> Array:
+            W = _congruence(V, np.ascontiguousarray(W.transpose(1, 2, 0)))
+            P = (without_noise @ W.reshape(n * n, -1)).reshape(W.shape)
+            if len(noise):
+                P = _fixed_point(feedback, P, accuracy)
+            return np.ascontiguousarray(_congruence(inverse, P).transpose(2, 0, 1))
+
+        return solve
+
+
+def is_definite(matrix: Array) -> bool:
+    """Whether a symmetric matrix is positive definite in floating point."""
+    return bool(np.isfinite(matrix).all()) and lapack.dpotrf(matrix)[1] == 0
+
+
+@lru_cache(maxsize=DENSE_STATES)
+def _basis(n: int) -> Array:
+    return smat(np.eye(triangle(n)))
+
+
+def _congruence(T: Array, stack: Array) -> Array:
+    """``T'XT`` for each X of a stack whose last axis counts the matrices."""
+    return T.T @ (T.T @ stack.reshape(len(T), -1)).reshape(stack.shape)
+
+
+def _fixed_point(feedback: Callable[[Array], Array], start: Array, accuracy: float) -> Array:
+    """Solve ``P = start + feedback(P)`` by GMRES, with the whole stack as one vector."""
+    operator = LinearOperator(
+        (start.size, start.size), lambda v: v - feedback(v.reshape(start.shape)).ravel(), dtype=float
+    )
+    solution, _ = gmres(operator, start.ravel(), rtol=accuracy, restart=40, maxiter=8)
+    return solution.reshape(start.shape)

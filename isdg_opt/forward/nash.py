@@ -1,0 +1,265 @@
+"""Feedback Nash equilibria: the coupled stochastic algebraic Riccati equations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from isdg_opt.errors import ConvergenceError
+from isdg_opt.forward.loop import ClosedLoop, best_response, relative_gap
+from isdg_opt.forward.plant import Plant, value_factor
+from isdg_opt.forward.stability import balanced_loop, require_stable, stabilizing_loop
+from isdg_opt.forward.units import Units, balance
+from isdg_opt.model.arrays import Array, as_number, frozen
+from isdg_opt.model.cost import Cost, as_costs
+from isdg_opt.model.system import System, as_system
+
+_TARGET = 1e-14
+_ACCEPTED = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class NashSolution:
+    """A stabilising equilibrium. Others may exist.
+
+    Attributes:
+        gains: each player's K_i.
+        values: each player's P_i, with ``x'P_i x`` the expected cost from x.
+        riccati_residuals: each Riccati equation's residual, relative to its largest term.
+        gain_residuals: each gain's relative distance from the one that P_i calls for.
+        method: the search that found it.
+    """
+
+    gains: list[Array]
+    values: list[Array]
+    riccati_residuals: list[float]
+    gain_residuals: list[float]
+    method: str
+
+
+@dataclass(frozen=True)
+class EquilibriumCheck:
+    """True when the loop is stable and every ``gain_gaps[i]``, the relative distance from K_i to its best
+    response, is within the tolerance. A gap is infinite where no stabilising best response was found."""
+
+    is_equilibrium: bool
+    stable: bool
+    gain_gaps: list[float]
+
+    def __bool__(self) -> bool:
+        return self.is_equilibrium
+
+
+def solve_nash(system: System, costs: Sequence[Cost], start: Any = None) -> NashSolution:
+    """Find stabilising gains that are each the best response to the others.
+
+    Policy iteration runs first. Where it cycles, Newton's method, damped best responses, a homotopy in the
+    discount and seeded restarts follow. With stabilising gains as ``start``, Newton's method runs first, so
+    that a nearby equilibrium is found even if policy iteration would leave it.
+
+    Raises:
+        ConvergenceError: nothing was found, which does not show that no equilibrium exists.
+    """
+    costs = as_costs(as_system(system), costs)
+    if start is None:
+        units = _cost_units(Plant.of(system), costs)
+    else:
+        loop, units = balanced_loop(system, start)
+        require_stable(loop, "The gains in start do")
+    weights = [units.balanced(cost.blocks) for cost in costs]
+    with np.errstate(all="ignore"):
+        if start is None:
+            loop = stabilizing_loop(units.plant(Plant.of(system)), _team_weights(weights))
+        for method, point in _candidates(_Point(loop, weights), newton_first=start is not None):
+            if point.converged:
+                return _solution(point, units, value_factor(system), method)
+    raise ConvergenceError(
+        "No stabilising equilibrium was found, which does not show that none exists. Try other gains as start, "
+        "and check that the costs weigh every mode on the stability boundary."
+    )
+
+
+def check_equilibrium(
+    system: System, costs: Sequence[Cost], gains: Any, tolerance: float = 1e-6
+) -> EquilibriumCheck:
+    """Whether the gains are stabilising and each within ``tolerance`` of its best response."""
+    loop, units = balanced_loop(system, gains)
+    gaps = [
+        gain_gap(loop, units, i, units.balanced(cost.blocks)) if loop.stable else np.inf
+        for i, cost in enumerate(as_costs(system, costs))
+    ]
+    return EquilibriumCheck(max(gaps) <= as_number(tolerance, "tolerance"), loop.stable, gaps)
+
+
+def gain_gap(loop: ClosedLoop, units: Units, i: int, blocks: Sequence[Array]) -> float:
+    """The relative distance from K_i to the best response under balanced weights, in the user's units."""
+    try:
+        response = best_response(loop, i, blocks)
+    except ConvergenceError:
+        return np.inf
+    own = loop.plant.inputs[i]
+    return relative_gap(((response.K - loop.K) / units.gain)[own], (loop.K / units.gain)[own])
+
+
+class _Point:
+    """Stabilising gains, and how far they are from an equilibrium."""
+
+    def __init__(self, loop: ClosedLoop, weights: list[list[Array]]) -> None:
+        self.loop, self.weights = loop, weights
+        self.values = loop.lyapunov.solve(np.array([loop.weight(blocks) for blocks in weights]))
+        self.residual = np.vstack([loop.residual(i, weights[i], P) for i, P in enumerate(self.values)])
+
+    def at(self, K: Array, plant: Plant | None = None) -> _Point | None:
+        loop = ClosedLoop(plant or self.loop.plant, K)
+        return _Point(loop, self.weights) if loop.stable else None
+
+    def along(self, step: Array) -> Iterator[_Point]:
+        """The stable points at ever shorter fractions of a step."""
+        for halvings in range(12):
+            if point := self.at(self.loop.K + step / 2**halvings):
+                yield point
+
+    @cached_property
+    def compliance(self) -> Array:
+        blocks = (self.loop.stiffness(i, self.weights[i], P) for i, P in enumerate(self.values))
+        return block_diag(*(np.linalg.pinv(block, rcond=0, hermitian=True) for block in blocks))
+
+    @cached_property
+    def step(self) -> Array:
+        """Every player's step of policy iteration."""
+        return -self.compliance @ self.residual
+
+    @cached_property
+    def error(self) -> float:
+        K = self.loop.K
+        floor = 1e-6 * np.linalg.norm(K) + 1e-100
+        inputs = self.loop.plant.inputs
+        return max(float(np.linalg.norm(self.step[own]) / (np.linalg.norm(K[own]) + floor)) for own in inputs)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the residual is small, and not just because the gains creep to the stability boundary."""
+        following = self.at(self.loop.K + self.step) if self.error <= _ACCEPTED else None
+        if following is None:
+            return False
+        identity = np.eye(len(self.loop.F))
+        here, there = (np.trace(point.loop.lyapunov.solve(identity)) for point in (self, following))
+        return bool(abs(there - here) <= 1e-3 * here)
+
+
+def _candidates(start: _Point, newton_first: bool) -> Iterator[tuple[str, _Point]]:
+    if newton_first:
+        yield "Newton", _newton(start)
+    point = _policy_iteration(start)
+    if point.error < 1e-12:
+        yield "policy iteration", point
+    yield "policy iteration, then Newton", _newton(point)
+    yield "damped best responses, then Newton", _newton(_best_responses(start))
+    yield "discount homotopy", _homotopy(start)
+    rng = np.random.default_rng(0)
+    K = start.loop.K
+    for _ in range(8):
+        jump = rng.standard_normal(K.shape) * np.linalg.norm(K) / np.sqrt(K.size)
+        yield "restart", _newton(_best_responses(next(start.along(jump), start), rounds=10))
+
+
+def _policy_iteration(point: _Point) -> _Point:
+    best, stalls = point, 0
+    for _ in range(150):
+        if best.error <= _TARGET or stalls > (1 if best.error < 1e-11 else 15):
+            break
+        point = next(point.along(point.step), point)
+        stalls = 0 if point.error < 0.9 * best.error else stalls + 1
+        best = min(best, point, key=lambda candidate: candidate.error)
+    return best
+
+
+def _newton(point: _Point, steps: int = 40) -> _Point:
+    for _ in range(steps):
+        if point.error <= _TARGET:
+            break
+        loop = point.loop
+        jacobian = np.vstack(
+            [
+                loop.sensitivity(i, point.weights[i], P, loop.adjoint(i, loop.unit_changes(i)))
+                for i, P in enumerate(point.values)
+            ]
+        )
+        try:
+            step = -np.linalg.solve(jacobian, point.residual.ravel()).reshape(loop.K.shape)
+        except np.linalg.LinAlgError:
+            break
+        size = np.linalg.norm(point.step)
+        for candidate in point.along(step):
+            if np.linalg.norm(point.compliance @ candidate.residual) < 0.999 * size:
+                break
+        else:
+            break
+        point = candidate
+    return point
+
+
+def _best_responses(point: _Point, rounds: int = 60) -> _Point:
+    """The players take turns to go half of the way to their best response."""
+    best = point
+    for _ in range(rounds):
+        for i, blocks in enumerate(point.weights):
+            with suppress(ConvergenceError):
+                point = next(point.along((best_response(point.loop, i, blocks).K - point.loop.K) / 2), point)
+        best = min(best, point, key=lambda candidate: candidate.error)
+        if best.error < 1e-4:
+            break
+    return best
+
+
+def _homotopy(start: _Point) -> _Point:
+    """Follow the equilibrium of a heavily discounted game while the discount goes to zero."""
+    plant = start.loop.plant
+    rate = 4 * float(np.linalg.norm(start.loop.F))
+    point = _policy_iteration(start.at(start.loop.K, plant.shifted(rate)) or start)
+    step = rate / 2
+    for _ in range(60):
+        step = min(step, rate)
+        trial = point.at(point.loop.K, plant.shifted(rate - step))
+        if trial and (trial := _newton(trial, steps=10)).error < _ACCEPTED:
+            if step == rate:
+                return _newton(trial)
+            point, rate, step = trial, rate - step, 1.5 * step
+        else:
+            step /= 2
+    return start
+
+
+def _cost_units(plant: Plant, costs: Sequence[Cost]) -> Units:
+    """Balance with ``sqrt(Q/R)``, which has the units of a gain, in place of the unknown gains."""
+    guess = [np.outer(cost.R[i].diagonal() ** -0.5, np.abs(cost.Q.diagonal()) ** 0.5) for i, cost in enumerate(costs)]
+    return balance([plant], [np.vstack(guess)])
+
+
+def _team_weights(weights: list[list[Array]]) -> list[Array]:
+    scaled = [[block / np.trace(blocks[1 + i]) for block in blocks] for i, blocks in enumerate(weights)]
+    Q = np.sum([blocks[0] for blocks in scaled], axis=0)
+    R = block_diag(*(blocks[1 + i] for i, blocks in enumerate(scaled)))
+    return [Q + 1e-3 * (np.trace(Q) or 1.0) / len(Q) * np.eye(len(Q)), R]
+
+
+def _solution(point: _Point, units: Units, factor: float, method: str) -> NashSolution:
+    loop = point.loop
+    K, step = loop.K / units.gain, point.step / units.gain
+    riccati = []
+    for P, blocks in zip(point.values, point.weights):
+        W = loop.weight(blocks)
+        riccati.append(relative_gap(loop.lyapunov(P) + W, np.maximum(np.abs(W), np.abs(P @ loop.F))))
+    return NashSolution(
+        gains=[frozen(K[own]) for own in loop.plant.inputs],
+        values=[frozen(factor * units.original([P])[0]) for P in point.values],
+        riccati_residuals=riccati,
+        gain_residuals=[relative_gap(step[own], K[own]) for own in loop.plant.inputs],
+        method=method,
+    )

@@ -1,0 +1,165 @@
+"""Sample paths of a closed loop."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm, matrix_balance
+
+from isdg_opt.errors import InputError
+from isdg_opt.forward.plant import input_slices
+from isdg_opt.forward.stability import balanced_loop, require_stable
+from isdg_opt.model.arrays import Array, as_array, as_integer, as_number, count
+from isdg_opt.model.system import System, as_gains
+from isdg_opt.model.trajectories import Trajectories
+
+MAX_VALUES = 500_000_000
+_MAX_HALVINGS = 10
+
+
+def simulate(
+    system: System,
+    gains: Any,
+    x0: Any,
+    duration: float,
+    dt: float | None = None,
+    trials: int | None = None,
+    seed: int | None = None,
+    *,
+    sensor_noise: float | tuple[Any, Any] = 0.0,
+    allow_unstable: bool = False,
+) -> Trajectories:
+    """Run ``u_i = -K_i x`` from time 0 to ``duration``, and record a sample every ``dt``.
+
+    One seed gives the same noise paths under any gains, so two gain sets can be compared path by path.
+
+    Args:
+        x0: one initial state, or several as rows, which the trials take in turn.
+        dt: the time between samples. A discrete-time system takes one step a sample, and dt defaults to 1.
+        trials: by default, one for each initial state.
+        sensor_noise: the standard deviation of white noise on every recorded state and control, or a pair
+            (states, controls), each a number or one number a column. It does not act on the motion.
+        allow_unstable: simulate gains that do not stabilise the loop, instead of refusing them.
+    """
+    loop, _ = balanced_loop(system, gains)
+    if not allow_unstable:
+        require_stable(loop)
+    K = np.vstack(as_gains(system, gains))
+    if dt is None and not system.discrete:
+        raise InputError("A continuous-time system needs dt, the time between samples.")
+    dt = as_number(1.0 if dt is None else dt, "dt", positive=True)
+    steps = as_number(duration, "duration", positive=True) / dt * (1 + 1e-12)
+    starts = _initial_states(x0, system.n_states)
+    trials = len(starts) if trials is None else as_integer(trials, "trials")
+    if trials < len(starts):
+        raise InputError(f"x0 has {len(starts)} initial states, more than the {count(trials, 'trial')} asked for.")
+    if steps < 1:
+        raise InputError(f"duration ({duration}) is shorter than dt ({dt}). Lengthen it, or shorten dt.")
+    if (steps + 1) * trials * sum(K.shape) > MAX_VALUES:
+        raise InputError(f"That would record over {MAX_VALUES:,} values. Use fewer trials or a longer dt.")
+    spread = _sensor_spread(sensor_noise, K.shape)
+    motion, sensors = np.random.default_rng(None if seed is None else as_integer(seed, "seed", 0)).spawn(2)
+
+    advance = (_discrete_step if system.discrete else _continuous_step)(system, K, dt, motion)
+    x = np.empty((trials, math.floor(steps) + 1, system.n_states))
+    x[:, 0] = state = starts[np.arange(trials) % len(starts)]
+    with np.errstate(all="ignore"):
+        for k in range(1, x.shape[1]):
+            x[:, k] = state = advance(state)
+    if not np.isfinite(state).all():
+        raise InputError("The state grew beyond floating point. Shorten duration, or use stabilising gains.")
+    u = -x @ K.T
+    for signal, deviation in zip((x, u), spread):
+        if deviation.any():
+            signal += deviation * sensors.standard_normal(signal.shape)
+    return Trajectories(dt * np.arange(x.shape[1]), x, [u[..., own] for own in input_slices(system.n_inputs)])
+
+
+def closed_matrices(system: System, K: Array) -> tuple[Array, Array, Array]:
+    """F, the stack of G_k, and E, in the user's units and without the discount."""
+    n = system.n_states
+    G = np.array([C - np.hstack(D) @ K for C, D in system.noise]).reshape(-1, n, n)
+    return system.A - np.hstack(system.B) @ K, G, np.zeros((n, 0)) if system.E is None else system.E
+
+
+def _initial_states(x0: Any, n: int) -> Array:
+    starts = as_array(x0, "x0")
+    starts = starts.reshape(-1, 1) if n == 1 and starts.ndim < 2 else np.atleast_2d(starts)
+    if starts.ndim != 2 or starts.shape[1] != n or not len(starts):
+        raise InputError(f"x0 has shape {np.shape(x0)}. Give {count(n, 'number')}, or rows of that many.")
+    return starts
+
+
+def _sensor_spread(sensor_noise: Any, shape: tuple[int, ...]) -> list[Array]:
+    pair = sensor_noise if isinstance(sensor_noise, tuple) else (sensor_noise, sensor_noise)
+    spread = [as_array(part, "sensor_noise") for part in pair]
+    if len(spread) != 2 or any(
+        part.shape not in ((), (width,)) or part.min() < 0 for part, width in zip(spread, shape[::-1])
+    ):
+        raise InputError(
+            "sensor_noise must be a standard deviation of at least 0, or a pair (states, controls) "
+            "of such numbers or of lists with one a column."
+        )
+    return spread
+
+
+def _discrete_step(system: System, K: Array, dt: float, rng: np.random.Generator) -> Callable[[Array], Array]:
+    F, G, E = closed_matrices(system, K)
+
+    def advance(x: Array) -> Array:
+        w = rng.standard_normal((len(G) + E.shape[1], len(x), 1))
+        return x @ F.T + (w[: len(G)] * (x @ G.swapaxes(1, 2))).sum(0) + w[len(G) :, :, 0].T @ E.T
+
+    return advance
+
+
+def _continuous_step(system: System, K: Array, dt: float, rng: np.random.Generator) -> Callable[[Array], Array]:
+    """Strang splitting: half a step of exact drift, a weak second-order noise step, and half a step again.
+
+    A fast or noisy loop gets sub-steps. They refine the same Brownian path by bridges, with one random stream
+    for each halving, so the path does not depend on how many halvings the gains call for.
+    """
+    F, G, E = closed_matrices(system, K)
+    channels, sources = len(G), len(G) + E.shape[1]
+    halvings = _halvings(F, G, dt) if sources else 0
+    h = dt / 2**halvings
+    half = expm(F * h / 2).T
+    areas, *streams = rng.spawn(2 + halvings)
+    Gt = G.swapaxes(1, 2)
+
+    def substep(x: Array, w: Array) -> Array:
+        x = x @ half
+        own, additive = w[:channels, :, None], w[channels:].T @ E.T
+        if channels:
+            first = x @ Gt
+            linear = (own * first).sum(0)
+            inner = own * (linear + additive) - h * first
+            if channels > 1:
+                signs = np.triu(areas.choice([-h, h], (len(x), channels, channels)), 1)
+                inner += np.einsum("tkl,ltn->ktn", signs - signs.swapaxes(1, 2), first)
+            x = x + linear + (inner @ Gt).sum(0) / 2
+        return (x + additive) @ half
+
+    def cross(x: Array, w: Array, level: int) -> Array:
+        if level == halvings:
+            return substep(x, w)
+        bridge = streams[level + 1].standard_normal(w.shape) * math.sqrt(dt / 2**level) / 2
+        return cross(cross(x, w / 2 + bridge, level + 1), w / 2 - bridge, level + 1)
+
+    return lambda x: cross(x, streams[0].standard_normal((sources, len(x))) * math.sqrt(dt), 0)
+
+
+def _halvings(F: Array, G: Array, dt: float) -> int:
+    _, (scale, _) = matrix_balance(np.abs(F) + np.abs(G).sum(0), permute=False, separate=True)
+    noise = sum(np.linalg.norm(g * scale / scale[:, None], 2) ** 2 for g in G)
+    rate = np.abs(np.linalg.eigvals(F)).max() + noise
+    halvings = max(0, math.ceil(math.log2(rate * dt / 0.1))) if rate else 0
+    if halvings > _MAX_HALVINGS:
+        raise InputError(
+            f"dt = {dt:g} is too long for this noisy loop, whose fastest rate is about {rate:.3g}. "
+            f"Use dt below {0.1 * 2**_MAX_HALVINGS / rate:.2g}."
+        )
+    return halvings

@@ -1,0 +1,94 @@
+"""Mean-square stability, value matrices, and a first stabilising gain."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from isdg_opt.errors import ConvergenceError, UnstableError
+from isdg_opt.forward.loop import ClosedLoop
+from isdg_opt.forward.plant import Plant, value_factor
+from isdg_opt.forward.units import Units, balance
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.cost import Weights, require_shape
+from isdg_opt.model.system import System, as_gains, as_system
+
+
+def balanced_loop(system: System, gains: Any) -> tuple[ClosedLoop, Units]:
+    """The closed loop in balanced units, and those units."""
+    plant, K = Plant.of(as_system(system)), np.vstack(as_gains(system, gains))
+    units = balance([plant], [K])
+    return ClosedLoop(units.plant(plant), K * units.gain), units
+
+
+def is_stable(system: System, gains: Any) -> bool:
+    """Whether ``E|x|²``, weighted by the discount if there is one, tends to zero from every start."""
+    return balanced_loop(system, gains)[0].stable
+
+
+def require_stable(loop: ClosedLoop, subject: str = "The gains K do") -> ClosedLoop:
+    if not loop.stable:
+        raise UnstableError(
+            f"{subject} not make the closed loop mean-square stable: it is unstable, or too near that to tell "
+            f"(second moments grow at the rate {loop.lyapunov.growth:.3g}). "
+            "Check A, B, the noise, and the sign convention u = -Kx."
+        )
+    return loop
+
+
+def value_matrix(system: System, gains: Any, cost: Weights) -> Array:
+    """Solve ``F'P + PF + Σ G'PG + Q + Σ K_j'R_j K_j = 0``, or its discounted or discrete-time form.
+
+    ``x'Px`` is the expected cost from x, without additive noise. The loop must be mean-square stable.
+    """
+    loop, units = balanced_loop(system, gains)
+    P = require_stable(loop).value(units.balanced(require_shape(system, cost, "cost").blocks))
+    return value_factor(system) * units.original([P])[0]
+
+
+def noise_cost(system: System, gains: Any, cost: Weights) -> float:
+    """What additive noise costs: per unit of time in the long run, or in total under a discount.
+
+    The discounted cost from x is ``x'Px`` plus this number.
+    """
+    P = value_matrix(system, gains, cost)
+    rate = 0.0 if system.E is None else float(np.trace(system.E.T @ P @ system.E))
+    return rate / system.discount if system.discount else rate
+
+
+def stabilizing_loop(plant: Plant, blocks: Sequence[Array]) -> ClosedLoop:
+    """Gains that stabilise the noisy plant, nearly optimal for one team with the weights Q ≻ 0 and R ≻ 0.
+
+    A heavy enough discount makes zero gains stabilising. Policy iteration then alternates with lightening
+    the discount, until none is left.
+    """
+    team = plant.as_team()
+    K = np.zeros(plant.B.T.shape)
+    size = 2 * np.linalg.norm(plant.A) + (plant.C**2).sum() or np.linalg.norm(plant.B) or 1.0
+    rate = step = 1.5 * float(size)
+    for _ in range(1000):
+        loop = ClosedLoop(team.shifted(rate), K)
+        if not loop.stable:
+            break
+        P = loop.value(blocks)
+        change = loop.improvement(0, blocks, P)
+        K = K + change
+        saving = change.T @ loop.stiffness(0, blocks, P) @ change
+        if (loop.lyapunov.solve(saving).diagonal() > 0.1 * P.diagonal()).any():
+            continue
+        if rate == 0:
+            return ClosedLoop(plant, K)
+        step = min(2 * step, rate)
+        for _ in range(30):
+            if ClosedLoop(team.shifted(rate - 1.25 * step), K).stable:
+                break
+            step /= 2
+        if step < 1e-9 * rate:
+            break
+        rate -= step
+    raise ConvergenceError(
+        "No stabilising gains were found. The plant may have an unstable mode that no input reaches, or noise "
+        "too strong for any feedback. If you know stabilising gains, pass them as start."
+    )

@@ -1,0 +1,58 @@
+"""The matrix M_i, whose kernel holds every cost that makes player i's gain stationary."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from isdg_opt.errors import InputError
+from isdg_opt.forward.loop import ClosedLoop
+from isdg_opt.forward.lyapunov import ACCURACY
+from isdg_opt.forward.stability import balanced_loop, require_stable
+from isdg_opt.model.arrays import Array, as_integer, symmetric
+from isdg_opt.model.coordinates import join
+from isdg_opt.model.system import System
+
+MAX_KRONECKER_STATES = 120
+_CHUNK_ENTRIES = 2_000_000
+
+
+def stationarity_rows(loop: ClosedLoop, i: int, accuracy: float = ACCURACY) -> Array:
+    """M_i in symmetric coordinates: one adjoint Lyapunov solve for each entry of K_i, row by row."""
+    changes = loop.unit_changes(i)
+    chunks = np.array_split(changes, 1 + len(changes) * len(loop.F) ** 2 // _CHUNK_ENTRIES)
+    return np.vstack([_rows(loop, i, Z, accuracy) for Z in chunks])
+
+
+def _rows(loop: ClosedLoop, i: int, Z: Array, accuracy: float) -> Array:
+    Y = -loop.adjoint(i, Z, accuracy)
+    blocks = [Y, *(loop.K[own] @ Y @ loop.K[own].T for own in loop.plant.inputs)]
+    blocks[1 + i] += symmetric(Z @ loop.gain(i).T)
+    return join(blocks)
+
+
+def kernel_matrix(system: System, gains: Any, player: int) -> Array:
+    """The paper's M_i, with ``M_i θ = 0`` for ``θ = [vec Q; vec R_i1; ...; vec R_iN]``, vec by columns.
+
+    It has n·m_i rows and n² + Σ m_j² columns. Its kernel also holds antisymmetric directions, which are no
+    costs; the search works in symmetric coordinates and never forms this matrix.
+    """
+    loop, units = balanced_loop(system, gains)
+    n = system.n_states
+    if as_integer(player, "player", 0) >= system.n_players:
+        raise InputError(f"player counts from 0, so it must be below {system.n_players}.")
+    if n > MAX_KRONECKER_STATES:
+        raise InputError(f"The paper's M_i needs an n²×n² matrix, so it is limited to {MAX_KRONECKER_STATES} states.")
+    require_stable(loop)
+    plant, own, identity = loop.plant, loop.plant.inputs[player], np.eye(n)
+    operator = np.kron(loop.F.T, identity) + np.kron(identity, loop.F.T)
+    coupling = np.kron(identity, plant.B[:, own].T)
+    for G, D in zip(loop.G, plant.D):
+        operator += np.kron(G.T, G.T)
+        coupling += np.kron(G.T, D[:, own].T)
+    S = np.linalg.solve(operator.T, coupling.T).T
+    blocks = [S, *(S @ np.kron(loop.K[inputs].T, loop.K[inputs].T) for inputs in plant.inputs)]
+    blocks[1 + player] += np.kron(loop.gain(player).T, np.eye(own.stop - own.start))
+    columns = np.concatenate([np.kron(scale, scale) for scale in units.scales])
+    return np.hstack(blocks) * columns / np.kron(units.state, units.input[own])[:, None]

@@ -1,0 +1,253 @@
+"""Decide one player's status. Solvers propose; only a checked certificate decides."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from isdg_opt.checker.proofs import INFEASIBLE_BOUND, TOLERANCE
+from isdg_opt.errors import ConvergenceError, InputError
+from isdg_opt.inverse import accept
+from isdg_opt.inverse.certificate import Status, Verdict
+from isdg_opt.inverse.cone import Cone
+from isdg_opt.inverse.fit import ResidualProgram
+from isdg_opt.inverse.problem import Problem
+from isdg_opt.inverse.programs import Solver, SolverFailure, cvxpy, in_cone, optimize
+from isdg_opt.inverse.projection import projected_identity
+from isdg_opt.inverse.rules import Linear
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.coordinates import join
+
+_ROUNDS = 4
+
+
+def decide(problem: Problem, solver: Solver) -> Verdict:
+    """The certified status, or ``undecided`` with the reason."""
+    try:
+        solver.remaining()
+        with np.errstate(all="ignore"):
+            if problem.rules.linear:
+                allowed_point(problem, solver)
+            return _decide_linear(problem, solver) if problem.rules.custom is None else _decide_custom(problem, solver)
+    except ConvergenceError as failure:
+        return Verdict(problem, Status.UNDECIDED, reason=str(failure))
+
+
+def allowed_point(problem: Problem, solver: Solver) -> Array:
+    """A point well inside the cone of the rules alone, or an error if they allow no cost."""
+    cone = problem.rule_cone
+    identity = cone.frame.identity()
+    if not problem.rules.linear:
+        return identity
+    strict = cone.frame.identity(lambda w: w in problem.positive)
+
+    def attempt(one: Solver) -> Array:
+        for shape in (identity, strict + 1e-9 * identity):
+            point, multipliers = cone.margin(one, identity, shape)
+            if cone.frame.eigenvalues(point - 1e-8 * strict).min() > -1e-9:
+                return point
+        savings = multipliers @ cone.frame.pull(problem.rule_rows)
+        if max(0, -cone.frame.eigenvalues(savings).min()) < 1e-7 * (savings @ strict):
+            raise InputError(
+                f"No cost at all meets the structure for player {problem.i + 1}. Check its known entries, ratios "
+                f"and bounds against each other and against the scale, {problem.rules.normalization.text}."
+            )
+        return point
+
+    return solver.first_success(cone.frame.sizes, attempt)
+
+
+def _decide_linear(problem: Problem, solver: Solver) -> Verdict:
+    if solver.name == "auto" and (theta := projected_identity(problem)) is not None:
+        solver.remaining()
+        candidate = accept.examine(problem, theta)
+        if candidate and (verdict := accept.feasible(problem, candidate)):
+            return replace(verdict, source="projection")
+    solver.remaining()
+    return solver.first_success(problem.frame.sizes, lambda one: replace(_Search(problem, one).run(), source=one.name))
+
+
+class _Search:
+    """Solve margin programs, recentre on their answers, and keep the best evidence for each verdict."""
+
+    def __init__(self, problem: Problem, solver: Solver) -> None:
+        self.problem, self.solver = problem, solver
+        self.points: list[Array] = []
+        self.singular: accept.Candidate | None = None
+        self.against_Q: tuple[float, Array | None] = (0 if problem.rules.forces_singular_Q else np.inf, None)
+        self.against_R: tuple[float, Array | None] = (np.inf, None)
+        self.decisive = self.fitted = False
+
+    def run(self) -> Verdict:
+        try:
+            for theta, multipliers in self._proposals():
+                verdict = self._try_point(theta)
+                self._keep(multipliers)
+                if verdict := verdict or self._conclude(accept.DEFINITE, 1e-10):
+                    return verdict
+        except np.linalg.LinAlgError as error:
+            raise SolverFailure(f"its answer broke the arithmetic ({error})") from error
+        if verdict := self._conclude(TOLERANCE, INFEASIBLE_BOUND):
+            return verdict
+        raise SolverFailure("neither a cost nor a witness could be confirmed")
+
+    def _proposals(self) -> Iterator[tuple[Array, Array]]:
+        """Unit trace gives strict witnesses. A fixed tr R_ii sees past costs with R_ii = 0, and leaving the
+        cross weights and slacks out of the margin sees past those that are forced to zero."""
+        problem, cone = self.problem, self.problem.cone
+        failure = None
+        for _ in range(_ROUNDS):
+            frame, centre = cone.frame, None
+            everything = frame.identity()
+            own = frame.identity(lambda w: w == 1 + problem.i)
+            strict = frame.identity(lambda w: w == 0 or w in problem.positive)
+            programs = [(everything, everything), (own, everything), (own, strict)]
+            for trace, shape in programs[: 2 if (strict == everything).all() else 3]:
+                try:
+                    point, multipliers = cone.margin(self.solver, trace, shape)
+                except SolverFailure as error:
+                    failure = failure or error
+                    continue
+                if point.any():
+                    centre = point / np.linalg.norm(point) + (0 if centre is None else centre)
+                yield frame.push(point), multipliers
+            if centre is None:
+                break
+            cone = cone.centered(centre, floor=1e-4)
+        if failure and not self.points:
+            raise failure
+
+    def _try_point(self, theta: Array, margin: float = accept.DEFINITE) -> Verdict | None:
+        self.points.append(theta)
+        candidate = accept.examine(self.problem, theta)
+        if candidate and self.problem.rules.forces_singular_Q:
+            self.singular = self.singular or candidate
+        return accept.feasible(self.problem, candidate, margin) if candidate else None
+
+    def _keep(self, multipliers: Array) -> None:
+        """Remember the multipliers that bound the least eigenvalue of Q, or of R_ii, most tightly."""
+        problem, frame = self.problem, self.problem.frame
+        of_rules, of_rows = np.split(multipliers, [len(problem.rule_rows)])
+        savings = frame.pull(of_rules @ problem.rule_rows + of_rows @ problem.rows)
+        if not np.isfinite(savings).all():
+            return
+        slack = max(0.0, -frame.eigenvalues(savings).min())
+        on_Q, on_R = (savings @ frame.identity(lambda w, s=s: w in s) for s in ({0}, problem.positive))  # type: ignore[misc]
+        if on_Q > 0 and slack / on_Q < self.against_Q[0]:
+            self.against_Q = slack / on_Q, multipliers
+        if on_R > 0 and slack / on_R < self.against_R[0]:
+            self.against_R = slack / on_R, multipliers
+            gain = np.sqrt(sum((loop.gain(problem.i) ** 2).sum() for loop in problem.loops))
+            self.decisive = on_R > 1e3 * TOLERANCE * gain * np.linalg.norm(of_rows)
+
+    def _conclude(self, bound_on_Q: float, bound_on_R: float) -> Verdict | None:
+        problem = self.problem
+        refuted = self.against_R[0] <= bound_on_R
+        if refuted and not self.decisive and not self.fitted and (verdict := self._within_tolerance()):
+            return verdict
+        if self.against_Q[0] <= bound_on_Q and not (refuted and self.decisive):
+            while self.singular is None and self.points:
+                self.singular = _singular_candidate(problem, problem.cone, self.points.pop(0))
+            if self.singular and (verdict := accept.boundary(problem, self.singular, self.against_Q[1])):
+                return verdict
+        if refuted and self.against_R[1] is not None:
+            if verdict := accept.infeasible(problem, self.against_R[1]):
+                return verdict
+            self.against_R = np.inf, None
+        return None
+
+    def _within_tolerance(self) -> Verdict | None:
+        """The witness is too weak to rule out a cost for a gain within the tolerance, so look for one."""
+        self.fitted, problem = True, self.problem
+        cone = problem.rule_cone
+        rows = cone.frame.pull(problem.rows) * 1e3
+        own = cone.frame.identity(lambda w: w == 1 + problem.i)
+        linear = Problem(problem.observed, problem.i, replace(problem.rules, custom=None))
+        point = ResidualProgram(linear, cone, own, rows, np.zeros(len(rows))).fit(self.solver)
+        theta = cone.frame.push(point)
+        verdict = self._try_point(theta, margin=1e-4)
+        self.singular = self.singular or _singular_candidate(problem, cone, theta)
+        return verdict
+
+
+def _singular_candidate(problem: Problem, cone: Cone, theta: Array) -> accept.Candidate | None:
+    """Round the small eigenvalues of a nearly singular point to zero, and restore the equations."""
+    point = problem.point(theta)
+    if not np.isfinite(point).all() or not point.any():
+        return None
+    found, tried = [], []
+    for threshold in (1e-9, 1e-7, 1e-5):
+        ranks = [
+            piece.size if piece.weight in problem.positive else rank
+            for piece, rank in zip(cone.frame.pieces, cone.ranks(point, threshold))
+        ]
+        rank_Q = sum(rank for piece, rank in zip(cone.frame.pieces, ranks) if piece.weight == 0)
+        if rank_Q < problem.sizes[0] and ranks not in tried:
+            tried.append(ranks)
+            if candidate := accept.examine(problem, cone.frame.push(cone.polished(point, ranks))):
+                found.append(candidate)
+    return min(found, key=lambda candidate: max(candidate.gap, 1e-12), default=None)
+
+
+def _decide_custom(problem: Problem, solver: Solver) -> Verdict:
+    """Decide without the user's nonlinear constraints, then search among the costs that meet them."""
+    verdict, custom = _decide_linear(problem, solver), problem.rules.custom
+    assert custom is not None
+    meets = custom.tester()
+    if verdict.cost is None or meets(join(verdict.cost.blocks)):
+        return verdict
+    cp, cone = cvxpy(), problem.cone
+    sizes, scale = cone.frame.sizes, problem.rules.normalization.vector
+    size = np.linalg.norm(problem.theta(problem.units.balanced(verdict.cost.blocks)))
+    lift = size * problem.coordinates(cone.frame.push(np.eye(cone.frame.dimension))).T
+    strict = cone.frame.identity(lambda w: w in problem.positive or (w == 0 and verdict.status == Status.FEASIBLE))
+
+    def consistent(x: Any) -> list[Any]:
+        return [cone.rows @ x == 0, scale @ lift @ x == 1]
+
+    def widest(x: Any) -> tuple[Any, list[Any]]:
+        t = cp.Variable()
+        return -t, [t <= 1, *consistent(x), *in_cone(x - t * strict, sizes), *custom.on(lift @ x)]
+
+    def attempt(one: Solver) -> Verdict:
+        try:
+            theta = cone.frame.push(cone.project(optimize(one, sizes, widest)))
+        except SolverFailure:
+            separated = problem.rules.with_row(Linear(_cut(problem, one, lift, consistent), ">="), cut=True)
+            found: Verdict | None = _decide_linear(Problem(problem.observed, problem.i, separated), one)
+            if found and found.status == Status.INFEASIBLE:
+                return found
+            raise
+        if verdict.status == Status.FEASIBLE:
+            candidate = accept.examine(problem, theta)
+            found = accept.feasible(problem, candidate, 1e-7) if candidate else None
+        else:
+            candidate = _singular_candidate(problem, cone, theta)
+            search = _Search(problem, one)
+            search.run()
+            found = accept.boundary(problem, candidate, search.against_Q[1]) if candidate else None
+        if found and found.cost and meets(join(found.cost.blocks)):
+            return replace(found, source=one.name)
+        raise SolverFailure("your own constraints leave at most singular costs, which is beyond exact checking")
+
+    return solver.first_success(sizes, attempt)
+
+
+def _cut(problem: Problem, solver: Solver, lift: Array, consistent: Any) -> Array:
+    """A homogeneous inequality that the user's constraints imply, and that every consistent cost breaks."""
+    custom, scale, cp = problem.rules.custom, problem.rules.normalization.vector, cvxpy()
+    assert custom is not None
+    allowed = cp.Variable(len(lift))
+
+    def closest(x: Any) -> tuple[Any, list[Any]]:
+        own = [scale @ allowed == 1, *in_cone(allowed, problem.sizes), *custom.on(allowed)]
+        return cp.norm(allowed - lift @ x), [*consistent(x), *own]
+
+    near = lift @ optimize(solver, problem.frame.sizes, closest)
+    normal = allowed.value - near
+    if np.linalg.norm(normal) < 1e-4 * np.linalg.norm(near):
+        raise SolverFailure("your own constraints touch the solution set, which is beyond exact checking")
+    return np.asarray(normal - normal @ (allowed.value + near) / 2 * scale)

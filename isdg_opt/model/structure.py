@@ -1,0 +1,135 @@
+"""What is known about a cost before any data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from isdg_opt.errors import InputError
+from isdg_opt.model.arrays import as_array, as_matrix, as_square, frozen, is_sequence
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Structure:
+    """Prior knowledge about one player's cost, or about every player's.
+
+    Entries are written as in ``"Q[x1,x2]"``, ``"R[u1,u1]"``, ``("Q", 0, 1)`` or ``("R", j, 0, 0)``.
+
+    Args:
+        diagonal: True for diagonal Q and R, or ``"Q"`` or ``"R"`` for one of them.
+        cross_weights: False if the player does not weigh the others' controls.
+        blocks: groups of states (names or indices) or of controls (names) that make the diagonal blocks.
+        pattern: a symmetric matrix that is 0 where Q is zero, or ``{"Q": ..., "R": [..., None, ...]}``.
+        outputs: H with independent rows, for ``Q = H'WH``. ``diagonal``, ``blocks`` and ``pattern`` then
+            describe W in place of Q.
+        known: ``{entry: value}``. A non-zero value also fixes the cost's scale.
+        ratios: ``{(entry, entry): first / second}``.
+        bounds: ``{entry: (low, high)}``, with None for no limit.
+        constraints: a function of CVXPY expressions ``(Q, R)`` that returns a list of convex constraints.
+            Linear ones are certified like the rest. Others are checked in floating point only.
+
+    ``bounds`` and ``constraints`` apply to the cost at the scale that ``known`` fixes, and otherwise to the
+    normalised cost.
+    """
+
+    diagonal: bool | str = False
+    cross_weights: bool = True
+    blocks: Any = ()
+    pattern: Any = None
+    outputs: Any = None
+    known: Any = ()
+    ratios: Any = ()
+    bounds: Any = ()
+    constraints: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.diagonal not in (True, False, "Q", "R"):
+            raise InputError(f"diagonal must be True, False, 'Q' or 'R', not {self.diagonal!r}.")
+        if self.cross_weights not in (True, False):
+            raise InputError(f"cross_weights must be True or False, not {self.cross_weights!r}.")
+        if not is_sequence(self.blocks) or not all(isinstance(g, list | tuple | range) for g in self.blocks):
+            raise InputError("blocks must be a list of groups, such as [[0, 1], [2, 3]] or [['x1', 'x2']].")
+        if self.constraints is not None and not callable(self.constraints):
+            raise InputError("constraints must be a function of (Q, R) that returns CVXPY constraints.")
+        vars(self).update(
+            blocks=tuple(map(tuple, self.blocks)),
+            pattern=_patterns(self.pattern),
+            outputs=None if self.outputs is None else as_matrix(self.outputs, "outputs"),
+            known=_pairs(self.known, "known", _value),
+            ratios=_pairs(self.ratios, "ratios", _value),
+            bounds=_pairs(self.bounds, "bounds", _limits),
+        )
+        if not all(is_sequence(key) and len(key) == 2 for key, _ in self.ratios):
+            raise InputError("Each key of ratios must be a pair of entries, such as ('Q[x1]', 'R[u1]').")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The arguments that differ from their defaults, as plain data. ``constraints`` is left out."""
+        document = {
+            field.name: _plain(getattr(self, field.name))
+            for field in fields(self)
+            if field.name != "constraints" and _plain(getattr(self, field.name)) != _plain(field.default)
+        }
+        if self.pattern is not None:
+            document["pattern"] = {"Q": document["pattern"][0], "R": document["pattern"][1:] or None}
+        return document
+
+
+class _Patterns(tuple[Any, ...]):
+    """The validated pattern of Q, then of each R, with None for a free one."""
+
+
+def _patterns(pattern: Any) -> _Patterns | None:
+    if pattern is None or isinstance(pattern, _Patterns):
+        return pattern
+    given = pattern if isinstance(pattern, Mapping) else {"Q": pattern}
+    if not set(given) <= {"Q", "R"} or not (given.get("R") is None or is_sequence(given["R"])):
+        raise InputError('pattern must be one matrix for Q, or {"Q": matrix, "R": [one matrix or None a player]}.')
+    return _Patterns(None if mask is None else _mask(mask) for mask in (given.get("Q"), *(given.get("R") or ())))
+
+
+def _mask(value: Any) -> Any:
+    flags = np.asarray(value, dtype=object)
+    mask = as_square(flags * 1 if flags.size and isinstance(flags.flat[0], bool) else value, "pattern") != 0
+    if (mask != mask.T).any():
+        raise InputError("pattern must be symmetric, as weights are.")
+    return frozen(mask)
+
+
+def _pairs(given: Any, name: str, check: Callable[[Any, str], Any]) -> tuple[tuple[Any, Any], ...]:
+    items = list(given.items()) if isinstance(given, Mapping) else () if given is None else given
+    if not is_sequence(items) or not all(is_sequence(item) and len(item) == 2 for item in items):
+        raise InputError(f"{name} must be a dict whose keys name entries, such as 'Q[x1,x1]'.")
+    return tuple((_tuples(key), check(value, f"{name}[{key!r}]")) for key, value in items)
+
+
+def _value(value: Any, name: str) -> float:
+    number = as_array(value, name)
+    if number.ndim:
+        raise InputError(f"{name} must be one number.")
+    return float(number)
+
+
+def _limits(value: Any, name: str) -> tuple[float | None, float | None]:
+    if not is_sequence(value) or len(value) != 2:
+        raise InputError(f"{name} must be (low, high), with None for no limit.")
+    low, high = (
+        None if limit is None or limit == free else _value(limit, name)
+        for limit, free in zip(value, (-math.inf, math.inf))
+    )
+    if low is not None and high is not None and low > high:
+        raise InputError(f"{name} has its low limit above its high one. Swap them.")
+    return low, high
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if type(value) in (list, tuple) else value
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_plain(item) for item in value] if is_sequence(value) else value

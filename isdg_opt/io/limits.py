@@ -27,6 +27,7 @@ MAX_VARIABLES = 100_000
 """Arrays in one file, counting each cell and each field."""
 
 MAX_COLUMNS = 20_000
+MAX_LINE_LENGTH = 2**20
 MAX_ROWS = 20_000_000
 MAX_VALUES = 200_000_000
 """Rows times the columns that are read, over all files of a recording."""

@@ -1,0 +1,53 @@
+"""Text in the cells of a table."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+import unicodedata
+from typing import Any
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+
+
+class Exact(str):
+    """A cell that was stored as a number, so that no decimal convention applies to it."""
+
+
+def spreadsheet_text(name: str) -> str:
+    """``name``, after an apostrophe if a spreadsheet would run it as a formula. Not for numbers."""
+    risky = name.startswith(("\t", "\r", "\n")) or name.lstrip().startswith(_FORMULA_STARTS)
+    return f"'{name}" if risky else name
+
+
+def plain_text(cell: str) -> str:
+    """A heading without padding, invisible marks or the apostrophe of ``spreadsheet_text``."""
+    text = unicodedata.normalize("NFC", cell).strip().strip("\ufeff\u200b\u200e\u200f").strip()
+    return text[1:].strip() if text[:1] == "'" and spreadsheet_text(text[1:]) == text else text
+
+
+def cell_text(value: Any) -> str:
+    """A typed cell, as from a workbook or a DataFrame, written so that nothing of its value is lost."""
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, numbers.Number) and not isinstance(value, bool):
+        return Exact(repr(float(value)) if isinstance(value, float) else value)
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, datetime.timedelta) and value.days >= 0:
+        minutes, seconds = divmod(value.days * 86400 + value.seconds, 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}.{value.microseconds:06}"
+    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+
+
+def quoted(text: str) -> str:
+    """A user's text as a message shows it: short, and with control characters spelled out."""
+    return repr(str(text) if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(names: list[str], most: int = 12) -> str:
+    """The first few of ``names``, quoted."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(quoted, names[:most])) + more

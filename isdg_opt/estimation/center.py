@@ -1,0 +1,69 @@
+"""The point about which the players regulate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from isdg_opt.errors import InputError
+from isdg_opt.model.arrays import Array, as_array, count, depth, frozen, is_sequence
+from isdg_opt.model.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Center:
+    """What was subtracted: the law is ``u_i - controls[i] = -K_i (x - state)``.
+
+    ``fitted`` says that ``controls`` was estimated along with the gains.
+    """
+
+    state: Array
+    controls: list[Array]
+    fitted: bool
+
+    @property
+    def shift(self) -> Array:
+        """The state and all controls in one vector."""
+        return np.concatenate([self.state, *self.controls])
+
+    def to_dict(self) -> dict[str, Any]:
+        controls = [control.tolist() for control in self.controls]
+        return {"state": self.state.tolist(), "controls": controls, "fitted": self.fitted}
+
+    @classmethod
+    def from_dict(cls, document: dict[str, Any]) -> Center:
+        controls = [as_array(control, "center") for control in document["controls"]]
+        return cls(as_array(document["state"], "center"), controls, bool(document["fitted"]))
+
+
+def as_center(system: System, center: Any) -> Center:
+    """What to subtract before the fit, with zeros for whatever the fit is to find."""
+    n = system.n_states
+    zeros = [frozen(np.zeros(m)) for m in system.n_inputs]
+    if isinstance(center, str) and center != "mean":
+        raise InputError(f"Unknown center {center!r}. Give 'mean', a state, or a pair (state, controls).")
+    if center is None or isinstance(center, str):
+        return Center(frozen(np.zeros(n)), zeros, center is not None)
+    if not (is_sequence(center) and len(center) == 2 and (n == 1 or depth(center[0]))):
+        return Center(_vector(center, n, "The set point in center"), zeros, True)
+    state, controls = center
+    if system.n_players == 1 and depth(controls) < 2:
+        controls = [controls]
+    if not depth(controls) or len(controls) != system.n_players:
+        raise InputError(
+            f"The controls in center must be a list with one item for each of the {system.n_players} players."
+        )
+    controls = [
+        _vector(control, m, f"The controls in center for player {i + 1}")
+        for i, (control, m) in enumerate(zip(controls, system.n_inputs))
+    ]
+    return Center(_vector(state, n, "The set point in center"), controls, False)
+
+
+def _vector(value: Any, size: int, name: str) -> Array:
+    vector = as_array(value, name).ravel()
+    if len(vector) != size:
+        raise InputError(f"{name} must have {count(size, 'number')}, not {len(vector)}.")
+    return vector

@@ -1,0 +1,165 @@
+"""Sums over trials or blocks, from which gains are estimated, jackknifed and resampled."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from isdg_opt.estimation.instruments import Instrument
+from isdg_opt.estimation.regression import Frame, Regression
+from isdg_opt.estimation.stream import Chunk, Stream
+from isdg_opt.model.arrays import Array
+
+LEAST_SQUARES, INSTRUMENTS, TOTAL = "least-squares", "instrumental-variables", "total-least-squares"
+MAX_CLUSTERS = 2000
+_MIN_TRIALS = 15
+_SUM_ENTRIES = 8_000_000
+
+
+def choose_block_length(stream: Stream, memory: int) -> int | None:
+    """The samples in a block, or None where there are enough trials for each to be a cluster.
+
+    ``memory`` is the number of samples over which the residuals are correlated.
+    """
+    unknowns, longest, squares = stream.n * stream.m, 0, 0.0
+    for start in range(0, len(stream.offsets) - 1, 2**18):
+        lengths = np.diff(stream.offsets[start : start + 2**18 + 1])
+        longest, squares = max(longest, int(lengths.max())), squares + float(lengths @ lengths)
+    if stream.size**2 / squares >= min(max(_MIN_TRIALS, 2 * unknowns), _most_clusters(stream)):
+        return None
+    wanted = min(max(50, 4 * unknowns, math.sqrt(stream.size) / 2), _most_clusters(stream))
+    length = max(math.ceil(stream.size / wanted), min(8 * memory, stream.size // 8))
+    return length if 2 * length <= longest or stream.data.n_trials < 3 else None
+
+
+def cluster_edges(stream: Stream, block_length: int | None) -> Array:
+    """Where the clusters start and end. Neighbours are merged where there would be too many."""
+    edges = stream.offsets
+    if block_length is not None:
+        long = np.flatnonzero(np.diff(edges) >= 2 * block_length)
+        cuts = [np.linspace(a, b, (b - a) // block_length + 1) for a, b in zip(edges[long], edges[long + 1])]
+        edges = np.union1d(edges, np.concatenate([edges[:1], *cuts]).astype(int))
+    most = _most_clusters(stream)
+    if len(edges) > most + 1:
+        edges = np.unique(edges[np.searchsorted(edges, np.linspace(0, stream.size, most + 1))])
+    return edges
+
+
+def _most_clusters(stream: Stream) -> int:
+    return min(MAX_CLUSTERS, max(50, _SUM_ENTRIES // (2 * (stream.n + stream.m) ** 2)))
+
+
+def accumulate(sums: Array, edges: Array, chunk: Chunk, left: Array, right: Array) -> None:
+    """Add ``left @ right.T`` over the chunk's own columns to the sum of each cluster that it meets."""
+    start, stop = chunk.core.start, chunk.core.stop
+    first, last = np.searchsorted(edges, [chunk.start + start, chunk.start + stop - 1], side="right") - 1
+    cuts = [start, *(edges[first + 1 : last + 1] - chunk.start).tolist(), stop]
+    sums[first : last + 1] += [left[:, a:b] @ right[:, a:b].T for a, b in zip(cuts, cuts[1:])]
+
+
+def solve(square: Array, right: Array) -> Array:
+    """``square⁻¹ right`` for one system or a stack, and the least solution where one is singular."""
+    try:
+        return np.linalg.solve(square, right)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(square) @ right
+
+
+def jackknife_factor(replicates: Array) -> Array:
+    """Rows whose outer products add up to the jackknife covariance of leave-one-out estimates."""
+    return (replicates - replicates.mean(axis=0)) * math.sqrt(1 - 1 / len(replicates))
+
+
+def effective_dof(factor: Array) -> float:
+    """The degrees of freedom of the Wishart matrix that varies as much as ``factor.T @ factor``.
+
+    With the rows' leverages h and the rank q, that is ``q(q + 2) / Σh² - 2``: about the number of clusters
+    where they are alike and Gaussian, and as few as q where a few of them dominate.
+    """
+    lengths = np.linalg.norm(factor, axis=0)
+    if not lengths.any():
+        return float(len(factor) - 1)
+    left, singular, _ = np.linalg.svd(factor[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
+    basis = left[:, singular > 1e-7 * singular[0]]
+    rank, leverage = basis.shape[1], (basis**2).sum(axis=1)
+    return float(min(len(factor) - 1, rank * (rank + 2) / (leverage @ leverage) - 2))
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterSums:
+    """Each cluster's sufficient statistics for one estimator.
+
+    Attributes:
+        cross: the products of the instruments with the regressors and residuals. Least squares has the
+            regressors for instruments, and total least squares the residuals as well.
+        own: the products of the instruments with themselves.
+    """
+
+    method: str
+    frame: Frame
+    cross: Array
+    own: Array
+
+    @classmethod
+    def of(cls, fit: Regression, edges: Array, method: str, instrument: Instrument | None) -> ClusterSums:
+        p, width = fit.p, len(fit.R)
+        cross = np.zeros((len(edges) - 1, width if method == TOTAL else p, width))
+        own = cross[:, :p, :p] if instrument is None else np.zeros((len(cross), p, p))
+        for piece in fit.pieces:
+            chunk, white = piece
+            if instrument is None:
+                z = white[: cross.shape[1]]
+                z = z if chunk.weight is None else z * chunk.weight
+            else:
+                z = instrument.of(piece, p)
+                accumulate(own, edges, chunk, z, z)
+            accumulate(cross, edges, chunk, z, white)
+        return cls(method, fit.frame, cross, own)
+
+    @cached_property
+    def total(self) -> Array:
+        return self.cross.sum(axis=0)
+
+    def coefficients(self, sums: Array) -> Array:
+        """The β of ``u = β'[1, x]`` from a sum over some clusters, or from each of a stack."""
+        p = self.frame.p
+        if self.method != TOTAL:
+            return self.frame.coefficients(solve(sums[..., :p], sums[..., p:]))
+        lead = int(self.frame.offset)
+        ridge = 1e-14 * np.trace(self.total) * np.eye(len(self.total))
+        R = np.linalg.cholesky(sums + ridge).swapaxes(-1, -2) @ self.frame.factor
+        signal = np.linalg.svd(R[..., lead:, lead:])[2][..., : p - lead, :]
+        slope = solve(signal[..., : p - lead], signal[..., p - lead :])
+        constant = (R[..., :lead, p:] - R[..., :lead, lead:p] @ slope) / R[..., :1, :1]
+        return np.concatenate([constant, slope], axis=-2)
+
+    def jackknife(self) -> Array:
+        """One row a cluster, with ``F'F`` the covariance of the stacked gains, flattened row by row."""
+        replicates = self.frame.gains(self.coefficients(self.total - self.cross))
+        return jackknife_factor(replicates.reshape(len(replicates), -1))
+
+    def leverage(self) -> float:
+        """The largest share of the information on any direction that one cluster holds, if above a half."""
+        shares = np.linalg.pinv(self.own.sum(axis=0), hermitian=True) @ self.own
+        suspects = shares[np.trace(shares, axis1=1, axis2=2) > 0.5]
+        return float(np.linalg.eigvals(suspects).real.max(initial=0.5))
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """A bootstrap over the clusters. ``sums`` is None for exact data, where every draw is ``gains``."""
+
+    gains: Array
+    sums: ClusterSums | None
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """The stacked gains, estimated from as many clusters as there are, drawn with replacement."""
+        if self.sums is None:
+            return self.gains.copy()
+        cross = self.sums.cross
+        uses = np.bincount(rng.integers(len(cross), size=len(cross)), minlength=len(cross))
+        sums = (uses.astype(float) @ cross.reshape(len(cross), -1)).reshape(cross.shape[1:])
+        return self.sums.frame.gains(self.sums.coefficients(sums))

@@ -1,0 +1,188 @@
+"""Earlier states as instruments: how far back they start, how many are averaged, and how strong they are."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from isdg_opt.estimation.regression import Piece, Regression
+from isdg_opt.model.arrays import Array
+
+LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+WINDOWS = (1, 4, 16, 64)
+WEAK = 10.0
+"""Instruments count as weak below this first-stage F statistic."""
+
+_PILOT_SAMPLES = 5000
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Instrument(NamedTuple):
+    """The mean of up to ``window`` states, the latest ``lag`` samples back, from the same unbroken run."""
+
+    lag: int
+    window: int
+
+    def of(self, piece: Piece, p: int) -> Array:
+        """The instrument of each column, or zero where its run is younger than the lag."""
+        regressors, age = piece.white[:p], piece.chunk.age
+        if self.window > 1:
+            return self.at(_running_sums(regressors), np.arange(len(age)), age)
+        z = np.zeros_like(regressors)
+        np.multiply(
+            regressors[:, : max(len(age) - self.lag, 0)], age[self.lag :] >= self.lag, out=z[:, self.lag :]
+        )
+        return z
+
+    def at(self, sums: Array, columns: Array, age: Array) -> Array:
+        """The instrument of some columns, from the running sums of the regressors."""
+        used = np.clip(age + (1 - self.lag), 0, self.window)
+        end = columns + (1 - self.lag)
+        z = sums.take(end, axis=1, mode="clip")
+        z -= sums.take(end - used, axis=1, mode="clip")
+        z *= 1 / np.maximum(used, 1)
+        return z
+
+
+class Memory(NamedTuple):
+    """What the residuals' autocorrelation says about the lag.
+
+    Attributes:
+        lag: the lag to use.
+        settled: whether the autocorrelation dies out by then.
+        correction: a first estimate with that lag, or zero where it is too weak to be of use.
+    """
+
+    lag: int
+    settled: bool
+    correction: Array
+
+
+def choose_lag(fit: Regression, given: int | None) -> Memory | None:
+    """The first lag at which the residuals are uncorrelated, or None if no sample has a predecessor.
+
+    Each lag is judged by the residuals of its own estimate, because those of a biased one hold a part of the
+    state and never decorrelate. Where lag 1 fails, the next longer lag than the first to pass is taken: a
+    correlation too small to detect can still bias the gains.
+    """
+    products = _LaggedProducts(fit)
+    if given is not None:
+        if not products.pairs([given]):
+            return None
+        correction, strong = products.estimate(given)
+        return Memory(given, products.correlation(given, correction, 3.0)[1], correction * strong)
+    if not products.pairs(LAGS[:2]):
+        return None
+    usable: list[Memory] = []
+    inflation, previous = 1.0, 0
+    for k, (lag, following) in enumerate(zip(LAGS, LAGS[1:])):
+        if following not in products.sums:
+            products.pairs(LAGS[k + 1 : k + 5])
+        if k and products.counts[lag] < 0.6 * products.counts[1]:
+            break
+        correction, strong = products.estimate(lag)
+        if usable and not strong and usable[-1].correction.any():
+            break
+        size, passed = products.correlation(lag, correction, inflation)
+        usable.append(Memory(lag, False, correction * strong))
+        if passed and products.correlation(following, correction, inflation)[1]:
+            if k and products.counts[following] >= 0.6 * products.counts[1]:
+                later, strong = products.estimate(following)
+                if strong:
+                    return Memory(following, True, later)
+            return usable[-1]._replace(settled=True)
+        inflation, previous = inflation + 2 * (lag - previous) * size**2, lag
+    return usable[-1]
+
+
+def choose_window(fit: Regression, lag: int) -> int:
+    """The window whose instruments promise the least variance, judged on a scattered part of the samples.
+
+    Averaging takes the sensor noise out of the instruments. That matters most in the tail of a decaying
+    trial, where a single earlier sample is noise alone.
+    """
+    p, share = fit.p, max(_PILOT_SAMPLES / fit.stream.size, 0.1)
+    zz, zx = np.zeros((2, len(WINDOWS), p, p))
+    for chunk, white in fit.pieces:
+        columns = np.arange(chunk.core.start, chunk.core.stop)
+        if share < 0.5:
+            columns = columns[(np.arange(int(share * len(columns))) * _GOLDEN % 1 * len(columns)).astype(int)]
+        sums, age, x = _running_sums(white[:p]), chunk.age[columns], white[:p].take(columns, axis=1)
+        for k, window in enumerate(WINDOWS):
+            z = Instrument(lag, window).at(sums, columns, age)
+            zz[k] += z @ z.T
+            zx[k] += z @ x.T
+    variances = [(1 / np.maximum(_canonical(*pair)[0], 1e-100) ** 2).sum() for pair in zip(zz, zx)]
+    return next(w for w, variance in zip(WINDOWS, variances) if variance <= 1.02 * min(variances))
+
+
+def strength(zz: Array, zx: Array, samples: int) -> tuple[float, Array]:
+    """The first-stage F statistic of the worst-predicted combination of the regressors, and that combination.
+
+    ``zz`` and ``zx`` hold one sum a cluster. The statistic is the lesser of Cragg and Donald's and its
+    cluster-robust form. It is about 1 along a direction that only white sensor noise excites.
+    """
+    singular, left, right = _canonical(zz.sum(0), zx.sum(0))
+    a, b = left[:, -1], right[-1]
+    explained = min(singular[-1] ** 2 / samples, 1 - 1e-12)
+    first_stage = left @ (left.T @ zx.sum(0) @ b)
+    scores = (zx @ b - zz @ first_stage) @ a
+    robust = singular[-1] ** 2 / max(scores @ scores, 1e-100)
+    return float(min(samples * explained / (1 - explained), robust)), b
+
+
+def _canonical(zz: Array, zx: Array) -> tuple[Array, Array, Array]:
+    """The singular values of ``zx`` for orthonormal instruments, and the combinations on both sides."""
+    values, vectors = np.linalg.eigh(zz)
+    root = vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1] + 1e-100))
+    left, singular, right = np.linalg.svd(root.T @ zx)
+    return singular, root @ left, right
+
+
+def _running_sums(regressors: Array) -> Array:
+    sums = np.zeros((len(regressors), regressors.shape[1] + 1))
+    np.cumsum(regressors, axis=1, out=sums[:, 1:])
+    return sums
+
+
+class _LaggedProducts:
+    """``Σ white[t - lag] white[t]'`` within unbroken runs, for the lags asked for so far."""
+
+    def __init__(self, fit: Regression) -> None:
+        self.fit = fit
+        self.sums: dict[int, Array] = {}
+        self.counts: dict[int, int] = {}
+
+    def pairs(self, lags: Sequence[int]) -> int:
+        """Add these lags in one pass, and return the number of pairs at the first."""
+        for lag in lags:
+            self.sums[lag], self.counts[lag] = np.zeros_like(self.fit.R), 0
+        for chunk, white in self.fit.pieces:
+            for lag in lags:
+                start, stop = max(chunk.core.start, lag), chunk.core.stop
+                if start < stop:
+                    valid = chunk.age[start:stop] >= lag
+                    self.sums[lag] += (white[:, start - lag : stop - lag] * valid) @ white[:, start:stop].T
+                    self.counts[lag] += int(np.count_nonzero(valid))
+        return self.counts[lags[0]]
+
+    def estimate(self, lag: int) -> tuple[Array, bool]:
+        """The correction with one lagged state as the instrument, and whether that is strong."""
+        p, sums = self.fit.p, self.sums[lag]
+        correction, _, _, singular = np.linalg.lstsq(sums[:p, :p], sums[:p, p:], rcond=1e-12)
+        return correction, bool(singular[-1] ** 2 > WEAK * self.counts[lag])
+
+    def correlation(self, lag: int, correction: Array, inflation: float) -> tuple[float, bool]:
+        """The residuals' largest autocorrelation, and whether chance explains it at the 1% level.
+
+        ``inflation`` is Bartlett's factor for the correlation at shorter lags.
+        """
+        pairs = self.counts[lag]
+        if not pairs:
+            return 0.0, True
+        residual = np.vstack([-correction, np.eye(correction.shape[1])])[:, self.fit.noisy]
+        size = np.abs((residual * (self.sums[lag] @ residual)).sum(0) / (residual**2).sum(0)).max() / pairs
+        return float(size), bool(size <= -ndtri(0.005 / residual.shape[1]) * np.sqrt(inflation / pairs))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,16 +44,13 @@ class Candidate(NamedTuple):
 
 def examine(problem: Problem, theta: Array) -> Candidate | None:
     """The candidate that ``theta`` stands for, or None if it fails a floating-point check."""
-    i, rules = problem.i, problem.rules
+    i = problem.i
     if not np.isfinite(theta).all() or not theta[: problem.width].any():
         return None
     blocks = problem.admissible(theta)
     if not _obeys(problem, blocks):
         return None
-    scale = rules.normalization.vector
-    if scale @ problem.coordinates(theta) <= 1e-12 * np.linalg.norm(scale / problem.stretch) * np.linalg.norm(theta):
-        return None
-    cost = problem.cost(blocks, scale)
+    cost = problem.cost(blocks)
     blocks = problem.units.balanced(cost.blocks)
     own = problem.units.gain[problem.units.inputs[i]]
     values, gap, doubt = [], 0.0, 0.0
@@ -90,18 +88,31 @@ def feasible(problem: Problem, candidate: Candidate, margin: float = DEFINITE) -
     return None
 
 
-def boundary(problem: Problem, candidate: Candidate, multipliers: Array | None) -> Verdict | None:
-    """``multipliers`` bound the least eigenvalue of Q. None will do if the structure makes Q singular."""
+def boundary(problem: Problem, candidate: Candidate, witness: dict[str, Any] | None) -> Verdict | None:
+    """``witness`` bounds the least eigenvalue of Q. None will do if the structure makes Q singular."""
     data = certificate_data(
         problem,
         Status.BOUNDARY,
         optimality=optimality_proofs(problem, candidate.values, True),
         unweighted=unweighted_directions(problem, candidate.blocks),
-        witness=None if multipliers is None else witness_data(problem, multipliers),
+        witness=witness,
     )
     certificate = Certificate(problem, data, candidate.cost, candidate.gap)
     verdict = Verdict(problem, Status.BOUNDARY, candidate.cost, candidate.gap, certificate)
     return verdict if certificate.verify() else None
+
+
+def with_cost(verdict: Verdict, theta: Array, margin: float = DEFINITE) -> Verdict | None:
+    """The same feasible or boundary verdict, with another cost of the set as its representative."""
+    problem = verdict.problem
+    candidate = examine(problem, theta)
+    if candidate is None or verdict.certificate is None:
+        return None
+    if verdict.status == Status.FEASIBLE:
+        found = feasible(problem, candidate, margin)
+    else:
+        found = boundary(problem, candidate, verdict.certificate.to_dict()["witness"])
+    return found and replace(found, source=verdict.source)
 
 
 def infeasible(problem: Problem, multipliers: Array) -> Verdict | None:

@@ -198,10 +198,31 @@ class Problem:
             blocks.append(block)
         return blocks
 
-    def cost(self, blocks: Sequence[Array], normalization: Array) -> Cost:
-        """Admissible balanced weights as a normalised cost, in which not even round-off shows as negative."""
-        scale = float(normalization @ (join(blocks) / self.stretch))
-        weights = [block / scale for block in self.units.original(blocks)]
+    @cached_property
+    def scale_is_positive(self) -> bool:
+        """Whether the normalisation is positive at every admissible cost."""
+        blocks = split(self.rules.normalization.vector, self.sizes)
+        diagonal = all((block == np.diag(np.abs(block.diagonal()))).all() for block in blocks)
+        return bool(diagonal and blocks[1 + self.i].any())
+
+    def scale(self, blocks: Sequence[Array]) -> float:
+        """The value of the normalisation at balanced weights, or 0 if it is not clearly positive."""
+        function, coordinates = self.rules.normalization.vector / self.stretch, join(blocks)
+        scale = float(function @ coordinates)
+        clear = scale > 1e-9 * np.abs(function).max() * np.abs(coordinates).max()
+        return scale if clear or self.scale_is_positive else 0.0
+
+    def cost(self, blocks: Sequence[Array], normalization: Array | None = None) -> Cost:
+        """Admissible balanced weights as a normalised cost, in which not even round-off shows as negative.
+
+        By default the normalisation is the rules', or unit trace for a cost that this cannot scale.
+        """
+        weights = self.units.original(blocks)
+        if normalization is None:
+            scale = self.scale(blocks) or sum(np.trace(weight) for weight in weights)
+        else:
+            scale = normalization @ join(weights)
+        weights = [weight / scale for weight in weights]
         for weight in weights:
             for lift in (1e-15, 1e-14, 1e-13, 1e-12, 1e-11):
                 if len(weight) == 1 or np.linalg.eigvalsh(weight)[0] >= 0:

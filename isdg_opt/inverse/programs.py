@@ -25,7 +25,7 @@ from isdg_opt.model.coordinates import layout, spans, svec, triangle
 T = TypeVar("T")
 
 SOLVERS = ("clarabel", "scs")
-_CLARABEL_FIRST = 40
+_CLARABEL_FIRST = 32
 _CLARABEL_AT_ALL = 110
 """Clarabel's time grows like the sixth power of the largest block, and its memory like the fourth."""
 _COMPILED_ENTRIES = 6000

@@ -11,7 +11,7 @@ import numpy as np
 from isdg_opt.checker.proofs import INFEASIBLE_BOUND, TOLERANCE
 from isdg_opt.errors import ConvergenceError, InputError
 from isdg_opt.inverse import accept
-from isdg_opt.inverse.certificate import Status, Verdict
+from isdg_opt.inverse.certificate import Status, Verdict, witness_data
 from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.fit import ResidualProgram
 from isdg_opt.inverse.problem import Problem
@@ -22,6 +22,8 @@ from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join
 
 _ROUNDS = 4
+_ATTEMPTS_BEFORE_THIN = 3
+_ABOVE_ROUND_OFF = 1e-13
 
 
 def decide(problem: Problem, solver: Solver) -> Verdict:
@@ -31,7 +33,8 @@ def decide(problem: Problem, solver: Solver) -> Verdict:
         with np.errstate(all="ignore"):
             if problem.rules.linear:
                 allowed_point(problem, solver)
-            return _decide_linear(problem, solver) if problem.rules.custom is None else _decide_custom(problem, solver)
+            verdict = _normalized(_decide_linear(problem, solver), solver)
+            return verdict if problem.rules.custom is None else _decide_custom(verdict, solver)
     except ConvergenceError as failure:
         return Verdict(problem, Status.UNDECIDED, reason=str(failure))
 
@@ -60,6 +63,22 @@ def allowed_point(problem: Problem, solver: Solver) -> Array:
     return solver.first_success(cone.frame.sizes, attempt)
 
 
+def _normalized(verdict: Verdict, solver: Solver) -> Verdict:
+    """Replace a representative whose normalising entry is not positive by one whose entry is."""
+    problem, normalization = verdict.problem, verdict.problem.rules.normalization
+    if verdict.cost is None or problem.scale_is_positive or problem.scale(problem.units.balanced(verdict.cost.blocks)):
+        return verdict
+    rules = problem.rules.with_row(Linear(normalization.vector, ">"))
+    other = _decide_linear(Problem(problem.observed, problem.i, rules), solver)
+    found = other.cost and accept.with_cost(verdict, problem.theta(problem.units.balanced(other.cost.blocks)))
+    if not found:
+        raise InputError(
+            f"No consistent cost of player {problem.i + 1} can be scaled so that {normalization.text}, because "
+            "that entry is never positive. Choose another normalization."
+        )
+    return found
+
+
 def _decide_linear(problem: Problem, solver: Solver) -> Verdict:
     if solver.name == "auto" and (theta := projected_identity(problem)) is not None:
         solver.remaining()
@@ -79,18 +98,21 @@ class _Search:
         self.singular: accept.Candidate | None = None
         self.against_Q: tuple[float, Array | None] = (0 if problem.rules.forces_singular_Q else np.inf, None)
         self.against_R: tuple[float, Array | None] = (np.inf, None)
+        self.thin: list[accept.Candidate] = []
         self.decisive = self.fitted = False
 
     def run(self) -> Verdict:
         try:
-            for theta, multipliers in self._proposals():
+            for attempt, (theta, multipliers) in enumerate(self._proposals()):
                 verdict = self._try_point(theta)
                 self._keep(multipliers)
                 if verdict := verdict or self._conclude(accept.DEFINITE, 1e-10):
                     return verdict
+                if attempt >= _ATTEMPTS_BEFORE_THIN and (verdict := self._thin_but_proved()):
+                    return verdict
         except np.linalg.LinAlgError as error:
             raise SolverFailure(f"its answer broke the arithmetic ({error})") from error
-        if verdict := self._conclude(TOLERANCE, INFEASIBLE_BOUND):
+        if verdict := self._thin_but_proved() or self._conclude(TOLERANCE, INFEASIBLE_BOUND):
             return verdict
         raise SolverFailure("neither a cost nor a witness could be confirmed")
 
@@ -125,7 +147,16 @@ class _Search:
         candidate = accept.examine(self.problem, theta)
         if candidate and self.problem.rules.forces_singular_Q:
             self.singular = self.singular or candidate
+        elif candidate:
+            self.thin.append(candidate)
         return accept.feasible(self.problem, candidate, margin) if candidate else None
+
+    def _thin_but_proved(self) -> Verdict | None:
+        """In a very stiff game every consistent Q is ill-conditioned, and yet no singular one is in reach."""
+        while self.thin:
+            if verdict := accept.feasible(self.problem, self.thin.pop(), _ABOVE_ROUND_OFF):
+                return verdict
+        return None
 
     def _keep(self, multipliers: Array) -> None:
         """Remember the multipliers that bound the least eigenvalue of Q, or of R_ii, most tightly."""
@@ -151,8 +182,10 @@ class _Search:
         if self.against_Q[0] <= bound_on_Q and not (refuted and self.decisive):
             while self.singular is None and self.points:
                 self.singular = _singular_candidate(problem, problem.cone, self.points.pop(0))
-            if self.singular and (verdict := accept.boundary(problem, self.singular, self.against_Q[1])):
-                return verdict
+            if self.singular:
+                witness = None if self.against_Q[1] is None else witness_data(problem, self.against_Q[1])
+                if verdict := accept.boundary(problem, self.singular, witness):
+                    return verdict
         if refuted and self.against_R[1] is not None:
             if verdict := accept.infeasible(problem, self.against_R[1]):
                 return verdict
@@ -192,9 +225,9 @@ def _singular_candidate(problem: Problem, cone: Cone, theta: Array) -> accept.Ca
     return min(found, key=lambda candidate: max(candidate.gap, 1e-12), default=None)
 
 
-def _decide_custom(problem: Problem, solver: Solver) -> Verdict:
-    """Decide without the user's nonlinear constraints, then search among the costs that meet them."""
-    verdict, custom = _decide_linear(problem, solver), problem.rules.custom
+def _decide_custom(verdict: Verdict, solver: Solver) -> Verdict:
+    """From the verdict without the user's nonlinear constraints, search among the costs that meet them."""
+    problem, custom = verdict.problem, verdict.problem.rules.custom
     assert custom is not None
     meets = custom.tester()
     if verdict.cost is None or meets(join(verdict.cost.blocks)):
@@ -221,14 +254,9 @@ def _decide_custom(problem: Problem, solver: Solver) -> Verdict:
             if found and found.status == Status.INFEASIBLE:
                 return found
             raise
-        if verdict.status == Status.FEASIBLE:
-            candidate = accept.examine(problem, theta)
-            found = accept.feasible(problem, candidate, 1e-7) if candidate else None
-        else:
-            candidate = _singular_candidate(problem, cone, theta)
-            search = _Search(problem, one)
-            search.run()
-            found = accept.boundary(problem, candidate, search.against_Q[1]) if candidate else None
+        if verdict.status == Status.BOUNDARY and (candidate := _singular_candidate(problem, cone, theta)):
+            theta = problem.theta(candidate.blocks)
+        found = accept.with_cost(verdict, theta, margin=1e-7)
         if found and found.cost and meets(join(found.cost.blocks)):
             return replace(found, source=one.name)
         raise SolverFailure("your own constraints leave at most singular costs, which is beyond exact checking")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +64,25 @@ def as_entry(system: System, spec: Any) -> Entry:
     return Entry(entry.weight, *sorted(entry[1:]))
 
 
+def as_entries(system: System, specs: Any) -> list[Entry]:
+    """The entries in a list, a single entry, or all of them for None."""
+    if specs is None:
+        return all_entries(system.weight_sizes)
+    single = isinstance(specs, str | Entry) or (isinstance(specs, tuple) and specs[:1] in (("Q",), ("R",)))
+    entries = [as_entry(system, spec) for spec in ([specs] if single else specs)]
+    if not entries:
+        raise InputError("entries is empty. Name at least one, or leave it out for all.")
+    return entries
+
+
+def entrywise(sizes: tuple[int, ...], entries: Sequence[Entry], values: Any) -> Weights:
+    """Weights with these values at these entries, and NaN elsewhere."""
+    blocks = [np.full((size, size), np.nan) for size in sizes]
+    for (weight, row, column), value in zip(entries, values):
+        blocks[weight][row, column] = blocks[weight][column, row] = value
+    return Weights._trusted(blocks)
+
+
 def as_function(system: System, spec: Any) -> Array:
     """A linear function of a cost's coordinates.
 
@@ -103,7 +122,9 @@ def as_normalization(system: System, player: int, spec: Any) -> Normalization:
         blocks = [np.eye(size) / size * (w == 1 + player) for w, size in enumerate(sizes)]
         return Normalization(join(blocks), f"tr R = {sizes[1 + player]} on the player's own controls")
     if isinstance(spec, str) and "[" not in spec:
-        raise InputError(f"Unknown normalization {spec!r}. Choose trace, control, or an entry that is to be 1.")
+        raise InputError(
+            f"Unknown normalization {spec!r}. Choose trace, control, or an entry that is to be 1."
+        )
     entry = as_entry(system, spec)
     return Normalization(entry.vector(sizes), f"{entry.label(system)} = 1")
 
@@ -112,7 +133,9 @@ def _named(system: System, text: str) -> Entry | None:
     if text[1:2] != "[" or not text.endswith("]"):
         return None
     inside = text[2:-1]
-    pairs = [(inside, inside)] + [(inside[:k], inside[k + 1 :]) for k, mark in enumerate(inside) if mark == ","]
+    pairs = [(inside, inside)] + [
+        (inside[:k], inside[k + 1 :]) for k, mark in enumerate(inside) if mark == ","
+    ]
     for w, names in enumerate(weight_names(system)):
         for row, column in pairs:
             if text[0] == "QR"[w > 0] and row.strip() in names and column.strip() in names:
@@ -131,5 +154,7 @@ def _indexed(system: System, spec: Any) -> Entry | None:
     weight = int(player) + 1
     if weight > system.n_players:
         return None
-    inside = all(isinstance(k, numbers.Integral) and 0 <= int(k) < system.weight_sizes[weight] for k in (row, column))
+    inside = all(
+        isinstance(k, numbers.Integral) and 0 <= int(k) < system.weight_sizes[weight] for k in (row, column)
+    )
     return Entry(weight, int(row), int(column)) if inside else None

@@ -1,0 +1,145 @@
+"""The largest Frobenius ball inside a normalised set.
+
+The ball of radius r around x fits if ``x + r Σ u_k E_k ⪰ 0`` for all ``|u| <= 1``, where the E_k are the
+hull's directions, orthonormal in the user's units. docs/geometry.md derives the conditions used here.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from isdg_opt.geometry.extreme import quadratic_forms
+from isdg_opt.geometry.section import Section
+from isdg_opt.inverse.programs import Solver, SolverFailure, cvxpy, in_cone, minimize
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.coordinates import join, split, svec
+
+_CUTTING_ROUNDS = 12
+
+
+class Ball(NamedTuple):
+    point: Array
+    radius: float
+    upper_bound: float
+
+
+def largest_ball(section: Section, facets: Array | None) -> Ball:
+    """Exact if ``facets`` describes the set. Otherwise a ball that fits, and a bound on the best radius."""
+    if section.dimension == 0:
+        return Ball(section.center, 0.0, 0.0)
+    axes = _axes(section)
+    unit = float(np.linalg.norm(axes, axis=1).max())
+    axes = axes / unit
+    if facets is not None:
+        point, _ = _within_halfspaces(section, axes, facets)
+        reach = np.linalg.norm(facets @ axes.T, axis=1)
+        radius = float((facets @ point / np.maximum(reach, 1e-300)).min() / unit)
+        return Ball(point, radius, radius)
+    blocks = split(axes, section.frame.sizes)
+    metrics = (section.user_identity, [np.eye(size) for size in section.frame.sizes])
+    shapes = [join([bound(E, T) for E, T in zip(blocks, Ts)]) for Ts in metrics for bound in (_root, _spectral)]
+    point, radius = max((_within_shape(section, axes, s) for s in shapes), key=lambda ball: ball[1])
+    return Ball(point, radius / unit, max(radius, _upper_bound(section, axes, point, radius)) / unit)
+
+
+def _axes(section: Section) -> Array:
+    """The hull's directions, orthonormal in the user's units. Sorted rows keep graded units accurate."""
+    lifted = section.coordinates(section.directions).T
+    lifted = lifted[np.argsort(-np.abs(lifted).max(axis=1))]
+    triangle, order = scipy.linalg.qr(lifted, mode="r", pivoting=True)
+    return scipy.linalg.solve_triangular(triangle[: section.dimension], section.directions[order], trans="T")
+
+
+def _half(metric: Array) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(metric)
+    roots = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
+    return vectors * roots, (vectors / roots).T
+
+
+def _root(axes: Array, metric: Array) -> Array:
+    """``Σ u_k E_k ⪯ (Σ E_k²)^½``, in the coordinates that make ``metric`` the identity."""
+    T, inverse = _half(metric)
+    stacked = (inverse @ axes @ inverse.T).reshape(-1, len(T))
+    values, vectors = np.linalg.eigh(stacked.T @ stacked)
+    return T @ (vectors * np.sqrt(np.maximum(values, 0) + 1e-15 * values[-1])) @ vectors.T @ T.T
+
+
+def _spectral(axes: Array, metric: Array) -> Array:
+    """No eigenvalue exceeds the Frobenius norm, in the coordinates that make ``metric`` the identity."""
+    T, inverse = _half(metric)
+    return np.linalg.norm(svec(inverse @ axes @ inverse.T), 2) * T @ T.T
+
+
+def _within_shape(section: Section, axes: Array, shape: Array) -> tuple[Array, float]:
+    """Maximise r with ``x ⪰ r shape``. The radius is then measured at the point, outside the solver."""
+    frame, cp = section.frame, cvxpy()
+    size = frame.eigenvalues(shape).max()
+    r = cp.Variable()
+
+    def build(x: Any) -> tuple[Any, list[Any]]:
+        constraints = in_cone(x - r * (shape / size), frame.sizes)
+        if section.custom:
+            # The ball lies in the hull of these points.
+            for step in np.sqrt(len(axes)) / size * np.vstack([axes, -axes]) @ section.lift.T:
+                constraints += section.custom.on(section.lift @ x + r * step)
+        return -r, constraints
+
+    point = section.optimize(build)
+    pairs = zip(split(shape, frame.sizes), split(point, frame.sizes))
+    radius = 1 / max(scipy.linalg.eigvalsh(S, X)[-1] for S, X in pairs)
+    return point, float(min(radius, max(0.0, r.value) / size * (1 - 1e-6)) if section.custom else radius)
+
+
+def _within_halfspaces(section: Section, axes: Array, rows: Array) -> tuple[Array, float]:
+    """The centre, in the set, of the largest ball within ``rows @ x >= 0``, and a dual bound on its radius."""
+    (A, b), k, frame = section.equations, len(rows), section.frame
+    reach = np.linalg.norm(rows @ axes.T, axis=1)
+    matrix = np.block([[A, np.zeros((len(A), 1 + k))], [rows, -reach[:, None], -np.eye(k)]])
+    sizes, c = (*frame.sizes, *[1] * (1 + k)), -np.eye(1, matrix.shape[1], frame.dimension)[0]
+
+    def attempt(one: Solver) -> tuple[Array, float]:
+        x, y = minimize(one, sizes, c, matrix, np.append(b, np.zeros(k)))
+        weights = np.maximum(y[len(A) :], 0)
+        excess = frame.eigenvalues(weights @ rows + y[: len(A)] @ A).max()
+        bound = (sum(frame.sizes) * excess - b @ y[: len(A)]) / max(weights @ reach, 1e-300)
+        if not abs(bound - x[frame.dimension]) <= 1e-5 * bound:
+            raise SolverFailure("its bound is loose")
+        return section.inside(x[: frame.dimension]), float(bound)
+
+    return section.solver.first_success(sizes, attempt)
+
+
+def _upper_bound(section: Section, axes: Array, point: Array, radius: float) -> float:
+    """Any vectors v give halfspaces ``v'Xv >= 0`` around the set. Add those that the best ball yet breaks."""
+    frame, bound = section.frame, np.inf
+    blocks = split(axes, frame.sizes)
+    rows = np.zeros((0, frame.dimension))
+    for _ in range(_CUTTING_ROUNDS):
+        vectors = [_tightest(E, X) for E, X in zip(blocks, split(point, frame.sizes))]
+        rows = np.vstack([rows, quadratic_forms(frame, vectors)])
+        rows = rows[np.unique(rows.round(4), axis=0, return_index=True)[1]]
+        try:
+            point, found = _within_halfspaces(section, axes, rows)
+        except SolverFailure:
+            if np.isinf(bound):
+                raise
+            break
+        settled, bound = found > bound * (1 - 1e-3), min(bound, found)
+        if settled or bound <= radius * (1 + 1e-6):
+            break
+    return bound
+
+
+def _tightest(axes: Array, X: Array) -> Array:
+    """Unit vectors that locally maximise ``|(v'E_k v)_k| / v'Xv``, by power iteration from X's own."""
+    T, inverse = _half(X + 1e-6 * np.eye(len(X)))
+    flat = (inverse @ axes @ inverse.T).reshape(len(axes), -1)
+    V = np.eye(len(T))[: max(4, 400 // len(T))]
+    for _ in range(10 * (len(T) > 1)):
+        weights = (V[:, :, None] * V[:, None, :]).reshape(len(V), -1) @ flat.T
+        V = np.linalg.eigh((weights @ flat).reshape(-1, *X.shape))[1][:, :, -1]
+    vectors = np.hstack([(V @ inverse).T, np.linalg.eigh(X)[1]])
+    return vectors / np.linalg.norm(vectors, axis=0)

@@ -1,0 +1,41 @@
+"""Test one cost against a player's gains and structure, without a solver."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from isdg_opt.forward.loop import relative_gap
+from isdg_opt.inverse.problem import Problem
+from isdg_opt.model.arrays import Array, least_eigenvalue
+from isdg_opt.model.coordinates import join
+
+
+def is_member(problem: Problem, weights: Sequence[Array], tolerance: float) -> bool:
+    """The gain must be reproduced both in the user's units and in balanced ones, which hide no entry."""
+    i, blocks = problem.i, problem.units.balanced(weights)
+    if not all(np.isfinite(block).all() for block in blocks) or least_eigenvalue(blocks[1 + i]) <= 1e-14:
+        return False
+    for block in blocks:
+        values = np.linalg.eigvalsh(block)
+        if values[0] < -1e-9 * values[-1]:
+            return False
+    theta = problem.theta(blocks)
+    slack = tolerance * np.abs(theta[: problem.width]).max()
+    outside = np.abs(problem.frame.push(problem.point(theta)) - theta).max()
+    broken = np.abs(problem.rule_rows @ theta).max(initial=0)
+    if max(outside, broken, -theta[problem.width :].min(initial=0)) > slack:
+        return False
+    if custom := problem.rules.custom:
+        scale = problem.scale(blocks)
+        if not scale or not custom.tester(tolerance)(join(weights) / scale):
+            return False
+    own = problem.units.gain[problem.units.inputs[i]]
+    for loop in problem.loops:
+        if not loop.stable:
+            return False
+        step, gain = loop.improvement(i, blocks, loop.value(blocks)), loop.gain(i)
+        if not max(relative_gap(step, gain), relative_gap(step / own, gain / own)) <= tolerance:
+            return False
+    return True

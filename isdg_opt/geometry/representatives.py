@@ -1,0 +1,64 @@
+"""Single costs that stand for a normalised set."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from isdg_opt.geometry.section import Section
+from isdg_opt.inverse.programs import cvxpy, in_cone, matrices
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.coordinates import join
+
+
+def largest_margin(section: Section) -> Array:
+    """Maximise t with ``Q ⪰ tI`` and ``R_ii ⪰ tI``, on the directions that some member weighs."""
+    t, shape = cvxpy().Variable(), _own_identity(section)
+    shape /= section.frame.eigenvalues(shape).max()
+    return section.optimize(lambda x: (-t, in_cone(x - t * shape, section.frame.sizes)))
+
+
+def best_conditioned(section: Section) -> Array:
+    """Maximise t/s with ``tI ⪯ diag(Q, R_ii) ⪯ sI``, by Dinkelbach's iteration."""
+    cp, frame = cvxpy(), section.frame
+    shape = _own_identity(section)
+    values = frame.eigenvalues(shape)
+    own = frame.spread([piece.weight in (0, 1 + section.problem.i) for piece in frame.pieces])
+    lower, upper = shape / values.max(), shape / values[values > 0].min()
+    t, s, ratio = cp.Variable(), cp.Variable(), 0.0
+
+    def build(x: Any) -> tuple[Any, list[Any]]:
+        sandwich = in_cone(x - t * lower, frame.sizes) + in_cone(s * upper - cp.multiply(own, x), frame.sizes)
+        return (ratio or 1e-3) * s - t, sandwich
+
+    for _ in range(20):
+        point = section.optimize(build)
+        previous, ratio = ratio, float(t.value / s.value)
+        if ratio <= previous * (1 + 1e-7):
+            break
+    return point
+
+
+def analytic_center(section: Section) -> Array:
+    """Maximise the sum of the log-determinants of all weights, and of the slack in each bound."""
+    if section.custom is None or section.custom.tester()(section.coordinates(section.center)):
+        return section.center
+    return section.optimize(lambda x: (-sum(map(cvxpy().log_det, matrices(x, section.frame.sizes))), []))
+
+
+def nearest_to(section: Section, target: Array) -> Array:
+    """Minimise the Frobenius distance to a normalised cost's coordinates."""
+    A, b = section.equations
+    lifted = section.coordinates(section.directions)
+    point = b @ A + np.linalg.lstsq(lifted.T, target - section.coordinates(b @ A))[0] @ section.directions
+    if section.custom is None and section.frame.eigenvalues(point).min() > -1e-9:
+        return section.inside(point)
+    # The distance from the hull is the same for every member, so only that within it counts.
+    basis = np.linalg.qr(lifted.T)[0].T / np.linalg.norm(lifted, 2)
+    return section.optimize(lambda x: (cvxpy().sum_squares(basis @ section.lift @ (x - point)), []))
+
+
+def _own_identity(section: Section) -> Array:
+    own = (0, 1 + section.problem.i)
+    return join([block * (piece.weight in own) for piece, block in zip(section.frame.pieces, section.user_identity)])

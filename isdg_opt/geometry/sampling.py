@@ -1,0 +1,48 @@
+"""Hit-and-run sampling of a bounded normalised set."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from isdg_opt.geometry.extreme import chord
+from isdg_opt.geometry.section import Section
+from isdg_opt.model.arrays import Array
+
+_EDGE = 1e-9
+
+
+def hit_and_run(section: Section, start: Array, count: int, rng: np.random.Generator, thin: int | None) -> Array:
+    """``count`` points as rows, from chains that run side by side. Their law tends to the uniform one.
+
+    A small set gets one chain a sample, so its samples are independent.
+    """
+    d, width = section.dimension, len(start)
+    if d == 0:
+        return np.tile(start, (count, 1))
+    chains = min(count, 4 if section.custom else max(8, 6000 // width))
+    meets = section.custom.tester(0.0) if section.custom else None
+    points = np.tile(start, (chains, 1))
+
+    def advance(steps: int) -> Array:
+        for _ in range(steps):
+            directions = section.along(rng.standard_normal(points.shape))
+            low, high = chord(section.frame, points, directions)
+            moves = low + (high - low) * rng.uniform(_EDGE, 1 - _EDGE, chains)
+            for k in range(chains if meets else 0):
+                # Shrinking the chord towards the current point keeps the uniform law.
+                for _ in range(60):
+                    if meets and meets(section.coordinates(points[k] + moves[k] * directions[k])):
+                        break
+                    (low if moves[k] < 0 else high)[k] = moves[k]
+                    moves[k] = rng.uniform(low[k], high[k])
+                else:
+                    moves[k] = 0
+            points[:] += moves[:, None] * directions
+        return points.copy()
+
+    # One step across a segment is already uniform.
+    burn_in, spacing = (1, 1) if d == 1 else (40 + 20 * d, min(5 + 4 * d, 60))
+    rounds = [advance(thin or spacing) for _ in range(math.ceil(count / len(advance(burn_in))))]
+    return np.vstack(rounds)[:count]

@@ -1,0 +1,157 @@
+"""A table of results, written as text, CSV, Markdown, LaTeX, HTML or a DataFrame."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import math
+import numbers
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from isdg_opt.errors import InputError
+from isdg_opt.io.atomic import write_atomic
+from isdg_opt.io.cells import spreadsheet_text
+from isdg_opt.io.extras import require
+from isdg_opt.io.files import PathLike, as_path
+
+_LATEX = {
+    **{mark: "\\" + mark for mark in "&%$#_{}"},
+    **{mark: f"{{{mark}}}" for mark in "[]*"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"\ensuremath{\pm}",
+    "×": r"\ensuremath{\times}",
+    "²": r"\textsuperscript{2}",
+    "Σ": r"\ensuremath{\Sigma}",
+}
+
+
+def printable(text: str) -> str:
+    """``text`` on one line, with nothing in it that a terminal would act on."""
+    return "".join(mark if mark.isprintable() else " " for mark in text)
+
+
+def show(value: Any, digits: int = 4) -> str:
+    """A cell as people read it."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+        return f"{float(value) + 0.0:.{digits}g}"
+    return printable(str(value))
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns. Iterating gives one dict a row, and ``table["name"]`` gives a column.
+
+    CSV and DataFrames keep every digit. The other forms round to ``digits`` significant ones.
+    """
+
+    columns: tuple[str, ...]
+    rows: tuple[tuple[Any, ...], ...]
+    caption: str = ""
+    digits: int = 4
+
+    @classmethod
+    def of(cls, records: Iterable[Mapping[str, Any]], caption: str = "", digits: int = 4) -> Table:
+        """A table from one dict a row. A missing cell is None."""
+        records = list(records)
+        columns = tuple(dict.fromkeys(name for record in records for name in record))
+        rows = tuple(tuple(_native(record.get(name)) for name in columns) for record in records)
+        return cls(columns, rows, caption, digits)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return (dict(zip(self.columns, row)) for row in self.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, column: str) -> list[Any]:
+        return [record[column] for record in self]
+
+    def to_dataframe(self) -> Any:
+        return require("pandas", "pandas").DataFrame(list(self.rows), columns=list(self.columns))
+
+    def to_csv(self) -> str:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(
+            [spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row]
+            for row in (self.columns, *self.rows)
+        )
+        return text.getvalue()
+
+    def to_markdown(self) -> str:
+        def escape(text: str) -> str:
+            return re.sub(r"[\\`*<>|&$~]|(?<!\w)_|_(?!\w)|\](?=[(\[:])", r"\\\g<0>", text)
+
+        head, *body = ([escape(cell) for cell in row] for row in self._cells())
+        rule = ["---:" if right else "---" for right in self._numeric()]
+        lines = [f"| {' | '.join(row)} |" for row in (head, rule, *body)]
+        return "\n".join(lines + (["", escape(printable(self.caption))] if self.caption else [])) + "\n"
+
+    def to_latex(self) -> str:
+        """A ``tabular``, which needs no package."""
+        head, *body = (
+            " & ".join("".join(_LATEX.get(mark, mark) for mark in cell) for cell in row) + r" \\"
+            for row in self._cells()
+        )
+        alignment = "".join("r" if right else "l" for right in self._numeric())
+        lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", head, r"\hline", *body, r"\hline"]
+        return "\n".join([*lines, r"\end{tabular}", ""])
+
+    def to_html(self) -> str:
+        styles = [f' style="text-align:{"right" if right else "left"}"' for right in self._numeric()]
+
+        def line(row: list[str], tag: str) -> str:
+            cells = (f"<{tag}{style}>{html.escape(cell)}</{tag}>" for cell, style in zip(row, styles))
+            return f"<tr>{''.join(cells)}</tr>"
+
+        head, *body = self._cells()
+        caption = f"<caption>{html.escape(self.caption)}</caption>" if self.caption else ""
+        lines = "".join(line(row, "td") for row in body)
+        return f"<table>{caption}<thead>{line(head, 'th')}</thead><tbody>{lines}</tbody></table>"
+
+    def save(self, path: PathLike) -> None:
+        """Write ``.csv``, ``.md`` or ``.tex``, by the file's suffix."""
+        writers = {".csv": self.to_csv, ".md": self.to_markdown, ".tex": self.to_latex}
+        suffix = as_path(path).suffix.lower()
+        if suffix not in writers:
+            raise InputError(f"Cannot tell how to write the table {path}. End its name in .csv, .md or .tex.")
+        write_atomic(path, writers[suffix]())
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells)]
+        lines = [
+            "  ".join(
+                cell.rjust(width) if right else cell.ljust(width)
+                for cell, width, right in zip(row, widths, self._numeric())
+            ).rstrip()
+            for row in cells
+        ]
+        return "\n".join(lines + ([printable(self.caption)] if self.caption else []))
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _cells(self) -> list[list[str]]:
+        return [[show(cell, self.digits) for cell in row] for row in (self.columns, *self.rows)]
+
+    def _numeric(self) -> list[bool]:
+        return [
+            not any(isinstance(row[k], str | bool) for row in self.rows[:50]) for k in range(len(self.columns))
+        ]
+
+
+def _native(value: Any) -> Any:
+    return value.item() if hasattr(value, "item") else str(value) if isinstance(value, str) else value

@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from isdg_opt.model.coordinates import smat, svec, triangle
 from isdg_opt.model.arrays import Array, symmetric
+from isdg_opt.model.coordinates import smat, svec, triangle
 
 DENSE_STATES = 20
 ACCURACY = 1e-14
@@ -154,7 +154,7 @@ class Lyapunov:
             return P
 
         def feedback(P: Array) -> Array:
-            return without_noise(sum(G.T @ P @ G for G in self._noise))
+            return without_noise(sum((G.T @ P @ G for G in self._noise), np.zeros_like(P)))
 
         def solve(W: Array, accuracy: float) -> Array:
             P = without_noise(W)

@@ -80,8 +80,8 @@ def solve_nash(system: System, costs: Sequence[Cost], start: Any = None) -> Nash
             if point.converged:
                 return _solution(point, units, value_factor(system), method)
     raise ConvergenceError(
-        "No stabilising equilibrium was found, which does not show that none exists. Try other gains as start, "
-        "and check that the costs weigh every mode on the stability boundary."
+        "No stabilising equilibrium was found, which does not show that none exists. Try other gains as "
+        "start, and check that the costs weigh every mode on the stability boundary."
     )
 
 
@@ -238,7 +238,10 @@ def _homotopy(start: _Point) -> _Point:
 
 def _cost_units(plant: Plant, costs: Sequence[Cost]) -> Units:
     """Balance with ``sqrt(Q/R)``, which has the units of a gain, in place of the unknown gains."""
-    guess = [np.outer(cost.R[i].diagonal() ** -0.5, np.abs(cost.Q.diagonal()) ** 0.5) for i, cost in enumerate(costs)]
+    guess = [
+        np.outer(cost.R[i].diagonal() ** -0.5, np.abs(cost.Q.diagonal()) ** 0.5)
+        for i, cost in enumerate(costs)
+    ]
     return balance([plant], [np.vstack(guess)])
 
 

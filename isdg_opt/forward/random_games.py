@@ -45,7 +45,9 @@ def random_game(
     A, B = matrix(n) + drift * np.eye(n), [np.sqrt(n) * matrix(m) for m in sizes]
     if as_choice(time, "time", ("continuous", "discrete")) == "discrete":
         A, B, noise = np.eye(n) + 0.3 * A, [0.3 * b for b in B], np.sqrt(0.3) * noise
-    noises = [(noise * matrix(n), [noise * matrix(m) for m in sizes]) for _ in range(channels if noise else 0)]
+    noises = [
+        (noise * matrix(n), [noise * matrix(m) for m in sizes]) for _ in range(channels if noise else 0)
+    ]
     system = System(A, B, noise=noises, time=time)
     costs = [
         Cost(weight(n), [weight(m) * (1 if i == j else 0.2 * cross_weights) for j, m in enumerate(sizes)])

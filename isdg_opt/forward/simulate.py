@@ -55,7 +55,9 @@ def simulate(
     starts = _initial_states(x0, system.n_states)
     trials = len(starts) if trials is None else as_integer(trials, "trials")
     if trials < len(starts):
-        raise InputError(f"x0 has {len(starts)} initial states, more than the {count(trials, 'trial')} asked for.")
+        raise InputError(
+            f"x0 has {len(starts)} initial states, more than the {count(trials, 'trial')} asked for."
+        )
     if steps < 1:
         raise InputError(f"duration ({duration}) is shorter than dt ({dt}). Lengthen it, or shorten dt.")
     if (steps + 1) * trials * sum(K.shape) > MAX_VALUES:
@@ -116,7 +118,9 @@ def _discrete_step(system: System, K: Array, dt: float, rng: np.random.Generator
     return advance
 
 
-def _continuous_step(system: System, K: Array, dt: float, rng: np.random.Generator) -> Callable[[Array], Array]:
+def _continuous_step(
+    system: System, K: Array, dt: float, rng: np.random.Generator
+) -> Callable[[Array], Array]:
     """Strang splitting: half a step of exact drift, a weak second-order noise step, and half a step again.
 
     A fast or noisy loop gets sub-steps. They refine the same Brownian path by bridges, with one random stream

@@ -31,8 +31,8 @@ def is_stable(system: System, gains: Any) -> bool:
 def require_stable(loop: ClosedLoop, subject: str = "The gains K do") -> ClosedLoop:
     if not loop.stable:
         raise UnstableError(
-            f"{subject} not make the closed loop mean-square stable: it is unstable, or too near that to tell "
-            f"(second moments grow at the rate {loop.lyapunov.growth:.3g}). "
+            f"{subject} not make the closed loop mean-square stable: it is unstable, or too near that "
+            f"to tell (second moments grow at the rate {loop.lyapunov.growth:.3g}). "
             "Check A, B, the noise, and the sign convention u = -Kx."
         )
     return loop
@@ -89,6 +89,6 @@ def stabilizing_loop(plant: Plant, blocks: Sequence[Array]) -> ClosedLoop:
             break
         rate -= step
     raise ConvergenceError(
-        "No stabilising gains were found. The plant may have an unstable mode that no input reaches, or noise "
-        "too strong for any feedback. If you know stabilising gains, pass them as start."
+        "No stabilising gains were found. The plant may have an unstable mode that no input reaches, or "
+        "noise too strong for any feedback. If you know stabilising gains, pass them as start."
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -42,7 +43,7 @@ def smat(vector: Array) -> Array:
 def spans(sizes: tuple[int, ...]) -> tuple[slice, ...]:
     """Where each matrix lies in the joined coordinates of matrices of these sizes."""
     ends = np.cumsum([0, *map(triangle, sizes)]).tolist()
-    return tuple(slice(start, stop) for start, stop in zip(ends, ends[1:]))
+    return tuple(slice(start, stop) for start, stop in pairwise(ends))
 
 
 def join(blocks: Sequence[Array]) -> Array:

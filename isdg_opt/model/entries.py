@@ -57,9 +57,9 @@ def as_entry(system: System, spec: Any) -> Entry:
     if entry is None:
         state, control = system.states[0], system.controls[0][0]
         raise InputError(
-            f"{spec!r} is not an entry of this game's costs. Write Q[{state},{state}] or R[{control},{control}] "
-            "with the names of states or of one player's controls, or in Python ('Q', a, b) or ('R', j, a, b), "
-            "counting from 0."
+            f"{spec!r} is not an entry of this game's costs. Write Q[{state},{state}] or "
+            f"R[{control},{control}] with the names of states or of one player's controls, or in Python "
+            "('Q', a, b) or ('R', j, a, b), counting from 0."
         )
     return Entry(entry.weight, *sorted(entry[1:]))
 
@@ -101,7 +101,8 @@ def as_function(system: System, spec: Any) -> Array:
     vector = as_array(spec, "The direction")
     if vector.shape != weight.shape:
         raise InputError(
-            f"A direction is an entry, a dict of entries, Weights(Q, R), or a flat list of {len(weight)} numbers."
+            "A direction is an entry, a dict of entries, Weights(Q, R), "
+            f"or a flat list of {len(weight)} numbers."
         )
     return vector / weight
 

@@ -87,8 +87,12 @@ def _patterns(pattern: Any) -> _Patterns | None:
         return pattern
     given = pattern if isinstance(pattern, Mapping) else {"Q": pattern}
     if not set(given) <= {"Q", "R"} or not (given.get("R") is None or is_sequence(given["R"])):
-        raise InputError('pattern must be one matrix for Q, or {"Q": matrix, "R": [one matrix or None a player]}.')
-    return _Patterns(None if mask is None else _mask(mask) for mask in (given.get("Q"), *(given.get("R") or ())))
+        raise InputError(
+            'pattern must be one matrix for Q, or {"Q": matrix, "R": [one matrix or None a player]}.'
+        )
+    return _Patterns(
+        None if mask is None else _mask(mask) for mask in (given.get("Q"), *(given.get("R") or ()))
+    )
 
 
 def _mask(value: Any) -> Any:

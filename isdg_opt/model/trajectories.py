@@ -125,8 +125,8 @@ def require_recording(system: System, data: Any) -> Trajectories:
         )
     if (data.n_states, data.n_inputs) != (system.n_states, system.n_inputs):
         raise InputError(
-            f"The recording has {count(data.n_states, 'state')} and inputs {list(data.n_inputs)}, but the system "
-            f"has {count(system.n_states, 'state')} and inputs {list(system.n_inputs)}. "
+            f"The recording has {count(data.n_states, 'state')} and inputs {list(data.n_inputs)}, "
+            f"but the system has {count(system.n_states, 'state')} and inputs {list(system.n_inputs)}. "
             "x must be (trials, samples, states), and u one such array a player."
         )
     return data

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.special import stdtr
 
-from isdg_opt.estimation.clusters import accumulate, jackknife_factor, solve
+from isdg_opt.estimation.clusters import accumulate, information_shares, jackknife_factor, solve
 from isdg_opt.estimation.instruments import Instrument
 from isdg_opt.estimation.regression import Regression
 from isdg_opt.estimation.stream import Chunk
@@ -62,7 +62,7 @@ def check_model(
             np.multiply(instrument.of(piece, p), valid, out=stack[:p])
             motion.fill(chunk, valid, errors=stack[p : p + n, :-1], changes=stack[p + n :, :-1])
             accumulate(sums, edges, chunk, stack[:p], stack)
-            pairs += np.count_nonzero((valid & (chunk.age >= instrument.lag))[chunk.core])
+            pairs += int(np.count_nonzero((valid & (chunk.age >= instrument.lag))[chunk.core]))
     sums = sums[sums[:, :, :p].any(axis=(1, 2))]
     if len(sums) < 4 or pairs < 4 * p:
         return UNCHECKED
@@ -85,7 +85,11 @@ def _verdict(system: System, sums: Array, p: int, lead: int) -> ModelAgreement:
     rest = total[:, : p + n] - sums[:, :, : p + n]
     spread = jackknife_factor(root @ solve(rest[..., :p] + ridge, rest[..., p:])) ** 2
     variance = np.maximum(spread.sum(axis=0), 1e-300)
-    dof = np.clip(3 / np.maximum(((spread / variance) ** 2).sum(axis=0), 1e-300) - 2, 1, len(sums) - 1)
+    # Satterthwaite's degrees of freedom, from the clusters' scores or from their shares of the instruments.
+    by_scores = 3 / np.maximum(((spread / variance) ** 2).sum(axis=0), 1e-300) - 2
+    shares = information_shares(sums[:, :, :p]).diagonal(axis1=1, axis2=2)[:, lead:]
+    by_design = 1 / np.maximum((shares**2).sum(axis=0), 1e-300)
+    dof = np.clip(np.minimum(by_scores, by_design[:, None]) - 1, 1, len(sums) - 1)
     p_values = np.minimum(2 * stdtr(dof, -np.abs(errors) / np.sqrt(variance)).min(axis=0) * n * n, 1.0)
 
     change = np.maximum((observed**2).sum(axis=0), ((observed - errors) ** 2).sum(axis=0))
@@ -98,15 +102,16 @@ def _verdict(system: System, sums: Array, p: int, lead: int) -> ModelAgreement:
     if wrong.any():
         agrees: bool | None = False
         text = (
-            f"The recorded motion disagrees with A and B: the predicted change of {name} is off by {size:.0%}. "
-            "Check the model, the units, the order of the columns and the set point."
+            f"The recorded motion disagrees with A and B: the predicted change of {name} is off by "
+            f"{size:.0%}. Check the model, the units, the order of the columns and the set point."
         )
     elif size > 2 * MATERIAL or math.sqrt(noise.min()) > _UNINFORMATIVE:
         agrees, text = None, "The recording is too short or too noisy to tell whether it agrees with A and B."
     else:
         agrees = True
-        within = f"to within {MATERIAL:.0%}" if size <= MATERIAL else "within the noise"
-        text = f"The recorded motion agrees with A and B {'within the noise' if noise.max() > MATERIAL**2 else within}."
+        precise = max(size, math.sqrt(noise.max())) <= MATERIAL
+        within = f"to within {MATERIAL:.0%}" if precise else "within the noise"
+        text = f"The recorded motion agrees with A and B {within}."
     return ModelAgreement(agrees, size, float(p_values[worst]), text)
 
 

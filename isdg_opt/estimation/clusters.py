@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -57,7 +58,7 @@ def accumulate(sums: Array, edges: Array, chunk: Chunk, left: Array, right: Arra
     start, stop = chunk.core.start, chunk.core.stop
     first, last = np.searchsorted(edges, [chunk.start + start, chunk.start + stop - 1], side="right") - 1
     cuts = [start, *(edges[first + 1 : last + 1] - chunk.start).tolist(), stop]
-    sums[first : last + 1] += [left[:, a:b] @ right[:, a:b].T for a, b in zip(cuts, cuts[1:])]
+    sums[first : last + 1] += [left[:, a:b] @ right[:, a:b].T for a, b in pairwise(cuts)]
 
 
 def solve(square: Array, right: Array) -> Array:
@@ -73,11 +74,21 @@ def jackknife_factor(replicates: Array) -> Array:
     return (replicates - replicates.mean(axis=0)) * math.sqrt(1 - 1 / len(replicates))
 
 
-def effective_dof(factor: Array) -> float:
+def information_shares(own: Array) -> Array:
+    """The clusters' products of the instruments, in the coordinates in which they add up to the identity."""
+    total = own.sum(axis=0)
+    ridge = (1e-13 * np.trace(total) + 1e-100) * np.eye(len(total))
+    whiten = np.linalg.inv(np.linalg.cholesky(total + ridge))
+    return whiten @ own @ whiten.T
+
+
+def effective_dof(factor: Array, shares: Array) -> float:
     """The degrees of freedom of the Wishart matrix that varies as much as ``factor.T @ factor``.
 
-    With the rows' leverages h and the rank q, that is ``q(q + 2) / Σh² - 2``: about the number of clusters
-    where they are alike and Gaussian, and as few as q where a few of them dominate.
+    ``q(q + 2) / Σh² - 2``, with the rank q and the rows' leverages h, sees heavy tails but is too high where
+    a few clusters dominate. Satterthwaite's number for the ``shares`` is too low there, as the jackknife
+    already inflates such clusters. So where it is the lesser, the mean of the two is taken. The result lies
+    between q and the number of clusters less one.
     """
     lengths = np.linalg.norm(factor, axis=0)
     if not lengths.any():
@@ -85,7 +96,11 @@ def effective_dof(factor: Array) -> float:
     left, singular, _ = np.linalg.svd(factor[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
     basis = left[:, singular > 1e-7 * singular[0]]
     rank, leverage = basis.shape[1], (basis**2).sum(axis=1)
-    return float(min(len(factor) - 1, rank * (rank + 2) / (leverage @ leverage) - 2))
+    by_scores = rank * (rank + 2) / (leverage @ leverage) - 2
+    entries = factor.shape[1]
+    controls, traces = entries / shares.shape[1], np.trace(shares, axis1=1, axis2=2)
+    by_design = entries * (entries + 1) / (controls * (shares**2).sum() + controls**2 * (traces @ traces)) - 1
+    return float(min(len(factor) - 1, by_scores, (by_scores + max(by_design, rank)) / 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,11 +156,16 @@ class ClusterSums:
         replicates = self.frame.gains(self.coefficients(self.total - self.cross))
         return jackknife_factor(replicates.reshape(len(replicates), -1))
 
+    @cached_property
+    def shares(self) -> Array:
+        """Each cluster's share of the information on the gains."""
+        lead = int(self.frame.offset)
+        return information_shares(self.own)[:, lead:, lead:]
+
     def leverage(self) -> float:
         """The largest share of the information on any direction that one cluster holds, if above a half."""
-        shares = np.linalg.pinv(self.own.sum(axis=0), hermitian=True) @ self.own
-        suspects = shares[np.trace(shares, axis1=1, axis2=2) > 0.5]
-        return float(np.linalg.eigvals(suspects).real.max(initial=0.5))
+        suspects = self.shares[np.trace(self.shares, axis1=1, axis2=2) > 0.5]
+        return float(np.linalg.eigvalsh(suspects).max(initial=0.5))
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,7 +31,7 @@ class GainEstimate:
         method: the estimator that was used.
         lag, window: the instrument is the mean of ``window`` states, the latest ``lag`` samples back.
         choice: what was chosen, and why.
-        r_squared: for each player, the share of each control's mean square about the center that is explained.
+        r_squared: for each player, the explained share of each control's mean square about the center.
         instrument_strength: the first-stage F statistic in the weakest direction. Below 10 is weak.
         model_agreement: whether the recorded motion agrees with A and B.
         n_clusters, block_length: the covariance's clusters are trials, or blocks of about this many samples.

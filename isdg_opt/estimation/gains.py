@@ -105,11 +105,11 @@ def estimate_quietly(
         controls = frozen(found.coefficients[0] - K @ (state - point.state))
         point = Center(state, _by_player(system, controls), True)
         found.notes.append("A constant offset of each control was fitted along with the gains.")
-    factor = found.factor
+    factor: Any = np.linalg.qr(found.factor, mode="r") if len(found.factor) > K.size else found.factor
     lagged = found.method == INSTRUMENTS
     return GainEstimate(
         gains=_by_player(system, np.ascontiguousarray(K)),
-        covariance_factor=frozen(np.linalg.qr(factor, mode="r") if len(factor) > K.size else factor),
+        covariance_factor=frozen(factor),
         dof=found.dof,
         exact=fit.exact,
         method=found.method,
@@ -181,7 +181,7 @@ def _noisy(system: System, fit: Regression, asked: str, lag: int | None, window:
     memory = choose_lag(fit, lag)
     if memory is None and (asked == INSTRUMENTS or lag is not None):
         raise InputError(
-            f"No trial has {count((lag or 1) + 1, 'consecutive sample')}, so there are no lagged instruments. "
+            f"Too few samples have one {lag or 1} before them in the same trial to serve as an instrument. "
             f"Use {'a shorter lag or ' * ((lag or 1) > 1)}the method least-squares."
         )
     method = asked if asked != "auto" else LEAST_SQUARES if memory is None else INSTRUMENTS
@@ -199,7 +199,7 @@ def _noisy(system: System, fit: Regression, asked: str, lag: int | None, window:
         if method == LEAST_SQUARES
         else sums.coefficients(sums.total),
         factor=factor,
-        dof=effective_dof(factor[:, np.repeat(fit.noisy, fit.stream.n)]),
+        dof=effective_dof(factor[:, np.repeat(fit.noisy, fit.stream.n)], sums.shares),
         unbiased=fit.frame.gains(fit.frame.coefficients(zero if memory is None else memory.correction)),
         instrument=instrument,
         block_length=block_length,
@@ -232,8 +232,8 @@ def _judge_instruments(
         where = combination(scaled, sizes, system.states, 0.2) if scaled.any() else "the offset"
         found.warnings.append(
             f"The instruments are weak (F = {found.strength:.2g}, below {WEAK:g}): earlier samples hardly "
-            f"predict {where}, which may vary through sensor noise alone. The gains and their standard errors "
-            "are unreliable there. Excite that direction more, or sample faster."
+            f"predict {where}, which may vary through sensor noise alone. The gains and their standard "
+            "errors are unreliable there. Excite that direction more, or sample faster."
         )
     if not memory.settled:
         found.warnings.append(
@@ -252,7 +252,7 @@ def _judge_clusters(found: _Found, sums: ClusterSums) -> None:
         )
     if clusters <= unknowns:
         found.notes.append(
-            f"The joint covariance is singular: it has {unknowns} gain entries but only {count(clusters, unit)}."
+            f"The joint covariance is singular: {unknowns} gain entries, but only {count(clusters, unit)}."
         )
     if sums.leverage() > 0.99:
         found.warnings.append(
@@ -264,7 +264,7 @@ def _judge_clusters(found: _Found, sums: ClusterSums) -> None:
 def _choice(asked: str, method: str, instrument: Instrument, memory: Memory | None, lag_given: bool) -> str:
     if method != INSTRUMENTS or memory is None:
         if asked == "auto":
-            return "Least squares was chosen because no trial has consecutive samples to use as instruments."
+            return "Least squares was chosen because too few samples have an earlier one as instrument."
         return f"{_title(method)} was asked for."
     if lag_given:
         reason = "as given"
@@ -274,7 +274,8 @@ def _choice(asked: str, method: str, instrument: Instrument, memory: Memory | No
         reason = "as the residuals are uncorrelated" + " that far apart" * (instrument.lag > 1)
     averaged = f", averaging {instrument.window} earlier states" * (instrument.window > 1)
     why = "chosen because the fit is not exact" if asked == "auto" else "asked for"
-    return f"Instrumental variables were {why}, with a lag of {count(instrument.lag, 'sample')} ({reason}){averaged}."
+    lag = count(instrument.lag, "sample")
+    return f"Instrumental variables were {why}, with a lag of {lag} ({reason}){averaged}."
 
 
 def _title(method: str) -> str:

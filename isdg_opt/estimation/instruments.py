@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ class Memory(NamedTuple):
 
 
 def choose_lag(fit: Regression, given: int | None) -> Memory | None:
-    """The first lag at which the residuals are uncorrelated, or None if no sample has a predecessor.
+    """The first lag at which the residuals are uncorrelated, or None if too few samples have a predecessor.
 
     Each lag is judged by the residuals of its own estimate, because those of a biased one hold a part of the
     state and never decorrelate. Where lag 1 fails, the next longer lag than the first to pass is taken: a
@@ -70,15 +71,15 @@ def choose_lag(fit: Regression, given: int | None) -> Memory | None:
     """
     products = _LaggedProducts(fit)
     if given is not None:
-        if not products.pairs([given]):
+        if products.pairs([given]) <= fit.p:
             return None
         correction, strong = products.estimate(given)
         return Memory(given, products.correlation(given, correction, 3.0)[1], correction * strong)
-    if not products.pairs(LAGS[:2]):
+    if products.pairs(LAGS[:2]) <= fit.p:
         return None
     usable: list[Memory] = []
     inflation, previous = 1.0, 0
-    for k, (lag, following) in enumerate(zip(LAGS, LAGS[1:])):
+    for k, (lag, following) in enumerate(pairwise(LAGS)):
         if following not in products.sums:
             products.pairs(LAGS[k + 1 : k + 5])
         if k and products.counts[lag] < 0.6 * products.counts[1]:

@@ -130,7 +130,7 @@ class Regression:
             listed.append(f"and {len(sparse) - len(listed)} more")
         raise ExcitationError(
             f"The recording never visits {len(sparse)} of the {count(len(names), 'state direction')}, so the "
-            f"gains along them are unknown. These stay {'constant' if self.offset else 'at zero'} throughout: "
+            f"gains along them are unknown. These stay {'constant' if self.offset else 'at zero'}: "
             f"{'; '.join(listed)}. Add trials that start away from there, or remove redundant states."
         )
 

@@ -12,7 +12,7 @@ from isdg_opt.errors import InputError
 from isdg_opt.io.cells import quoted
 from isdg_opt.io.columns import fold, split_unit
 from isdg_opt.io.table import Column, Table
-from isdg_opt.io.values import is_missing, looks_numeric
+from isdg_opt.io.values import is_missing
 from isdg_opt.model.arrays import Array
 
 _UNITS = {
@@ -24,6 +24,7 @@ _UNITS = {
         ("ns nsec nanosecond nanoseconds", (1, 10**9)),
         ("min minute minutes", (60, 1)),
         ("h hr hour hours", (3600, 1)),
+        ("d day days", (86400, 1)),
     )
     for name in names.split()
 }
@@ -33,9 +34,11 @@ _STAMP = re.compile(
     r"(?:[.,](?P<fraction>\d+))? ?(?P<half>[AP]M)? ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?",
     re.IGNORECASE,
 )
-_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}")
-_DATE_ORDERS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d")
-_NAMED_MONTHS = ("%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%d %b %y")
+_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}|(?:\d\d? [^\W\d]{3,9}|[^\W\d]{3,9} \d\d?,?) \d{4}")
+_DATE_FORMS = (
+    *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d"),
+    *("%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%d %b %y"),
+)
 _ISO = "Write times as seconds, or as 2024-01-31 14:05:09.250."
 _SECOND = 10**9
 
@@ -44,7 +47,7 @@ def holds_timestamps(column: Column) -> bool:
     if not column.is_text:
         return column.cells.dtype.kind in "mM"
     first = next((cell.strip() for cell in column.cells if not is_missing(cell)), "")
-    return ":" in first or bool(_DATE.fullmatch(first)) or (len(first) > 7 and not looks_numeric(first))
+    return ":" in first or bool(_DATE.fullmatch(first))
 
 
 def in_seconds(table: Table, index: int, values: Array) -> Array:
@@ -54,12 +57,29 @@ def in_seconds(table: Table, index: int, values: Array) -> Array:
     unit = fold(unit or column.unit.strip("[](){} "))
     suffix = fold(name).rpartition("_")[2] if "_" in fold(name) else ""
     unit = unit.removeprefix("in_") or (suffix if suffix in _UNITS else "")
+    if unit not in _UNITS:
+        _require_plausible_seconds(table, index, values)
     times, per = _UNITS.get(unit, (1, 1))
     if times != per:
         table.notes.append(f"Time was converted from {unit} to seconds.")
     elif unit.strip("-") and unit not in _UNITS:
         table.notes.append(f"The time unit {quoted(unit)} is not known, so the times were used as they are.")
     return values * times / per
+
+
+def _require_plausible_seconds(table: Table, index: int, values: Array) -> None:
+    """Refuse the numbers that programs store dates as: Excel's and MATLAB's days, and Unix ticks."""
+    known = np.flatnonzero(~np.isnan(values))
+    if known.size < 2:
+        return
+    first, step = values[known[0]], np.median(np.diff(values[known]))
+    days = (30_000 < first < 70_000 or 720_000 < first < 760_000) and 0 < step < 9e-4
+    if days or first > 1e11:
+        example = "d" if days else "ms" if first < 1e14 else "us" if first < 1e17 else "ns"
+        raise InputError(
+            f"{table.where(known[0], index)}: {first:.15g} looks like a date that is not counted in seconds. "
+            f"Put its unit in the heading, as in 't [{example}]' or 't [s]', or give the step with --dt."
+        )
 
 
 def read_timestamps(table: Table, index: int) -> Array:
@@ -122,7 +142,8 @@ def _days(table: Table, index: int, first_rows: dict[str, int]) -> dict[str, int
     if len(dates) == 1 and (not dates[0] or _DATE.fullmatch(dates[0])):
         return {dates[0]: 0}
     readings = set()
-    for form in (*_DATE_ORDERS, *_NAMED_MONTHS):
+    # No country writes dotted dates with the month first.
+    for form in ("%d %m %Y",) if re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", dates[0]) else _DATE_FORMS:
         with contextlib.suppress(ValueError):
             days = [datetime.datetime.strptime(re.sub(r"[-/., ]+", " ", d), form).toordinal() for d in dates]
             if max(days) - min(days) < 50_000:

@@ -35,7 +35,7 @@ class Mismatch(InputError):
 class Pick(NamedTuple):
     """A column, counted from 0, and what to do with it. A ``level`` of None subtracts the mean."""
 
-    index: int
+    column: int
     derivative: bool = False
     level: float | None = 0.0
 
@@ -49,7 +49,7 @@ class Selection(NamedTuple):
 
     @property
     def indices(self) -> list[int]:
-        found = {self.clock, self.trial, *(pick.index for pick in self.signals)}
+        found = {self.clock, self.trial, *(pick.column for pick in self.signals)}
         return sorted(index for index in found if index is not None)
 
 
@@ -112,23 +112,26 @@ def select(headings: Sequence[str], wanted: Request, where: str) -> Selection:
     """Match the request with one row of headings."""
     header = _Header(headings, where)
     picks = {name: header.pick(column) for name, column in wanted.mapped.items()}
-    taken = {pick.index for pick in picks.values() if pick}
+    taken = {pick.column for pick in picks.values() if pick}
     free = [name for name in wanted.names if name not in picks]
     exact = {index for name in (*free, wanted.clock) for index in header.exact.get(plain_text(name), ())}
     owners: dict[int, str] = {}
     for name in free:
         index = header.find(name, avoid=exact)
         if index is not None and owners.setdefault(index, name) != name:
-            raise header.ambiguous(name, [index], f"{quoted(owners[index])} too")
+            raise InputError(
+                f"{where}: column {index + 1} could be {quoted(owners[index])} or {quoted(name)}. "
+                "Give the column for each, with --column NAME=COLUMN (columns= in Python)."
+            )
         picks[name] = None if index is None else Pick(index)
     absent = [name for name, pick in picks.items() if pick is None]
     if absent:
         raise header.lacks(absent, wanted, len(picks) - len(absent))
     for name in free:
         pick = picks[name]
-        if pick and pick.index in taken and any(picks[other] == pick for other in wanted.mapped):
+        if pick and pick.column in taken and any(picks[other] == pick for other in wanted.mapped):
             raise InputError(
-                f"{where}: column {pick.index + 1} is mapped to another name, and would be read as "
+                f"{where}: column {pick.column + 1} is mapped to another name, and would be read as "
                 f"{quoted(name)} too. Give the column for {quoted(name)} as well."
             )
     taken |= set(owners)
@@ -136,9 +139,9 @@ def select(headings: Sequence[str], wanted: Request, where: str) -> Selection:
     special: list[int | None] = []
     for name, aliases in ((wanted.clock, clocks), (wanted.trial, _TRIALS)):
         pick = picks.get(name)
-        if pick and pick != Pick(pick.index):
+        if pick and pick != Pick(pick.column):
             raise InputError(f"The column for {name} is read as it is. Give its name or number alone.")
-        special.append(pick.index if pick else header.find_any(name, aliases, taken))
+        special.append(pick.column if pick else header.find_any(name, aliases, taken))
     return Selection(tuple(pick for name in wanted.names if (pick := picks[name])), *special)
 
 
@@ -187,15 +190,12 @@ class _Header:
 
     def _only(self, name: str, found: list[int]) -> int | None:
         if len(found) > 1:
-            raise self.ambiguous(name, found, "each")
+            columns = " and ".join(f"column {k + 1} ({quoted(self.headings[k])})" for k in found[:4])
+            raise InputError(
+                f"{self.where}: {columns} could each be {quoted(name)}. Choose by number, "
+                f"as in --column {quoted(f'{name}={found[0] + 1}')} (columns= in Python)."
+            )
         return found[0] if found else None
-
-    def ambiguous(self, name: str, found: list[int], how: str) -> InputError:
-        columns = " and ".join(f"column {k + 1} ({quoted(self.headings[k])})" for k in found[:4])
-        return InputError(
-            f"{self.where}: {columns} could {'each be' if how == 'each' else f'be {how}, and'} {quoted(name)}. "
-            f"Choose by number, as in --column {quoted(f'{name}={found[0] + 1}')} (columns= in Python)."
-        )
 
     def lacks(self, absent: list[str], wanted: Request, matched: int) -> Mismatch:
         sought = [wanted.mapped.get(name, name) for name in absent]

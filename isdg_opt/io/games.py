@@ -5,17 +5,21 @@ from __future__ import annotations
 import difflib
 import json
 import numbers
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from isdg_opt.errors import InputError
+from isdg_opt.errors import DataWarning, InputError
 from isdg_opt.io import limits
 from isdg_opt.io.atomic import write_atomic
-from isdg_opt.io.cells import quoted
+from isdg_opt.io.cells import listed, quoted
 from isdg_opt.io.documents import nesting, read_json, read_toml
 from isdg_opt.io.files import PathLike, as_path
+from isdg_opt.io.game_variables import game_document
+from isdg_opt.io.matrices import SUFFIXES, read_variables, save_matrices
+from isdg_opt.io.stored import Unreadable
 from isdg_opt.model.arrays import as_shaped_list, depth, is_sequence
 from isdg_opt.model.cost import Cost
 from isdg_opt.model.game import GAME_FORMAT, Game
@@ -35,6 +39,8 @@ def load_game(path: PathLike) -> Game:
         raise InputError(f"{path} looks like a recording. Give the game (.json, .toml, .npz or .mat) first.")
     if suffix in (".yaml", ".yml", ".m", ".py", ".pkl", ".pickle", ".npy"):
         raise InputError(f"{path}: {suffix} files are not read. Save the game as .json, .toml, .npz or .mat.")
+    if suffix in SUFFIXES:
+        return _from_variables(read_variables(path), str(path), matlab=suffix == ".mat")
     return game_from_dict(read_toml(path) if suffix == ".toml" else read_json(path), str(path))
 
 
@@ -48,6 +54,8 @@ def game_from_dict(document: Any, source: str = "The game") -> Game:
     for key in document:
         if key not in KEYS:
             raise InputError(f"{source} has the unknown key {quoted(str(key))}. {_advice(str(key))}")
+    if document.get("time", "") is None:
+        raise InputError(f'{source}: time has no value. Write "continuous" or "discrete".')
     for key, meaning in (("A", "the n×n state matrix"), ("B", "a list with one input matrix a player")):
         if key not in given:
             raise InputError(f"{source} has no {key}. Add it: {meaning}.")
@@ -71,7 +79,51 @@ def game_to_json(game: Game) -> str:
 def save_game(game: Game, path: PathLike) -> None:
     """Write a game as ``.toml``, ``.npz`` or ``.mat`` by its suffix, and otherwise as JSON."""
     suffix = as_path(path).suffix.lower()
-    write_atomic(path, _toml(_document(game)) if suffix == ".toml" else game_to_json(game))
+    if suffix in SUFFIXES:
+        save_matrices(path, _as_arrays(_document(game)))
+    else:
+        write_atomic(path, _toml(_document(game)) if suffix == ".toml" else game_to_json(game))
+
+
+def _from_variables(variables: dict[str, Any], source: str, *, matlab: bool) -> Game:
+    """A saved workspace holds other variables too, so those draw a warning unless they look misspelt."""
+    try:
+        document, unused = game_document(variables, matlab=matlab)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    absent = [key for key in KEYS if key not in document and key != "meta"]
+    for name in unused:
+        meant = _nearest(name)
+        if meant in absent and name not in KEYS and _is_misspelt(name, meant):
+            raise InputError(
+                f"{source} has the unknown variable {quoted(name)}. Did you mean {meant!r}? "
+                "Rename it, or leave it out of the file."
+            )
+    for key in ("A", "B"):
+        if key not in variables and key in absent and f"{key}1" not in variables:
+            hidden = [value.remedy for value in variables.values() if isinstance(value, Unreadable)]
+            advice = hidden[0] if hidden else "Save A, and B as a cell array or as B1, B2, ..."
+            raise InputError(f"{source} has no {key}, only {listed(list(variables)) or 'nothing'}. {advice}")
+    game = game_from_dict(document, source)
+    if unused:
+        message = f"{source}: these variables are no part of a game, and were not read: {listed(unused)}."
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return game
+
+
+def _is_misspelt(name: str, key: str | None) -> bool:
+    """A short name, such as a spring constant ``k1``, is more likely something else than a slip."""
+    return key is not None and len(key) > 1 and name.lower().rstrip("s") == key.rstrip("s")
+
+
+def _as_arrays(value: Any) -> Any:
+    """A document with each list of rows as an array."""
+    if isinstance(value, dict):
+        return {key: _as_arrays(item) for key, item in value.items()}
+    if not isinstance(value, list) or isinstance(value[0], str):
+        return value
+    matrix = isinstance(value[0], list) and isinstance(value[0][0], float)
+    return np.array(value) if matrix else [_as_arrays(item) for item in value]
 
 
 def _document(game: Any) -> dict[str, Any]:
@@ -94,13 +146,17 @@ def _require_format(version: Any, source: str) -> None:
 def _advice(key: str) -> str:
     if key == "game":
         return "It looks like a result file: the game is what that key holds."
-    known = {name.lower(): name for name in KEYS} | _SYNONYMS
-    word = key[:40].strip().lower()
-    near = difflib.get_close_matches(word.rstrip("0123456789_"), known, 1)
-    if not near:
+    meant = _nearest(key)
+    if not meant:
         return f'The keys are {", ".join(KEYS)}. Put anything else under "meta".'
-    listing = " It is a list with one item a player." if word[-1].isdigit() and near[0] in "bdkqr" else ""
-    return f"Did you mean {known[near[0]]!r}?{listing}"
+    listing = " It is a list with one item a player." if key[-1].isdigit() and meant in "BDKQR" else ""
+    return f"Did you mean {meant!r}?{listing}"
+
+
+def _nearest(key: str) -> str | None:
+    known = {name.lower(): name for name in KEYS} | _SYNONYMS
+    near = difflib.get_close_matches(key[:40].strip().lower().rstrip("0123456789_"), known, 1, 0.65)
+    return known[near[0]] if near else None
 
 
 def _require_size(given: dict[str, Any], source: str) -> None:

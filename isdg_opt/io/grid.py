@@ -24,6 +24,7 @@ Row: TypeAlias = tuple[int, list[str]]
 
 _BLOCK = 20_000
 _STARTS_A_VALUE = re.compile(r"[-+−]?[.,]?\d")
+_ONLY_NUMBERS = re.compile(r"(?:\d[eE]|[-+\d\s.,;|:])*+")
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]?\s*$)|%|//)")
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|avg|median|std|stdev|sd|min|max|count):?")
 
@@ -65,13 +66,14 @@ def locate(rows: list[Row], wanted: Request, source: str) -> Layout:
         if not layout and number > limits.MAX_TITLE_LINES + 1:
             break
         try:
-            if not all(looks_numeric(c) or is_missing(c) for c in cells) or set(cells) >= set(wanted.names):
+            if not all(map(_ONLY_NUMBERS.fullmatch, cells)) or set(cells) >= set(wanted.names):
                 layout = Layout(cells, [], select(cells, wanted, f"{source}, row {number}"), number + 1)
                 continue
         except Mismatch as error:
             best = max(best, error, key=lambda attempt: attempt.score)
         if layout and not _is_remark(cells):
-            if number > layout.start + 3 or all(is_missing(c) for c in _used(cells, layout.selection)):
+            lost = all(is_missing(cell) and cell.strip() != "-" for cell in _used(cells, layout.selection))
+            if lost or number > layout.start + 3:
                 break
             layout = layout._replace(units=layout.units or cells, start=number + 1)
     if layout is None:
@@ -108,7 +110,7 @@ def _locate_by_number(rows: list[Row], wanted: Request, source: str) -> Layout:
 
 
 def collect(rows: Iterable[Row], layout: Layout, source: str, *, timed: bool, delimiter: str | None) -> Table:
-    """Gather the chosen columns. Without a ``delimiter`` the rows are a workbook's, whose cells cannot shift."""
+    """Gather the chosen columns. Without a ``delimiter`` the rows are a workbook's, which cannot shift."""
     indices = layout.selection.indices
     kind: Any = np.dtypes.StringDType() if delimiter else object
     notes: list[str] = []
@@ -139,6 +141,7 @@ def _data_rows(
     width = _filled_width(layout.headings) if layout.named else len(layout.headings)
     blank: list[Row] = []
     started = noted = False
+    marked = None
     for number, cells in rows:
         if number < layout.start:
             continue
@@ -151,6 +154,9 @@ def _data_rows(
                     limits.require_table(len(blank), 1, source)
                 continue
             if _is_remark(cells) and not _holds_data(cells, layout.selection, every=True):
+                # A sample that is commented out leaves a gap.
+                if len(cells) >= width > 1 and any(map(looks_numeric, _used(cells, layout.selection))):
+                    yield number, [""] * len(cells)
                 continue
         if cells == layout.headings or cells == layout.units:
             if not timed:
@@ -172,7 +178,13 @@ def _data_rows(
                 f"{count(_filled_width(cells), 'cell')}, but the table has {len(layout.headings)} columns. "
                 "Name every column, and check for decimal commas or two rows on one line."
             )
-        started = True
+        remark = first[:1] in "#%/" and _is_remark(cells)
+        if first and marked is not None and remark != marked:
+            raise InputError(
+                f"{source}, row {number}, column 1: some rows of values begin with a comment sign and others "
+                "do not. Delete the rows that are comments, or the signs."
+            )
+        started, marked = True, remark if first else marked
         yield number, cells
 
 
@@ -197,7 +209,7 @@ def _is_footer(cells: list[str], above: list[Row]) -> bool:
     words = [cell.strip() for cell in cells if not is_missing(cell)]
     if not words or any(words[0] == cell.strip() for _, row in above for cell in row):
         return False
-    remark = len(words) == 1 and " " in words[0] and words[0][0].isalpha()
+    remark = len(words) == 1 and (" " in words[0] or len(cells) == 1) and not _STARTS_A_VALUE.match(words[0])
     return remark or _SUMMARY.fullmatch(words[0].lower()) is not None
 
 

@@ -16,12 +16,15 @@ _MARKS = (
 )
 
 
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+
+
 def decode(
     content: bytes, source: str, encoding: str | None = None, *, fallback: bool = False
 ) -> tuple[str, bool]:
     """The text with ``\\n`` for every line ending, and whether its encoding had to be guessed.
 
-    A byte-order mark outranks ``encoding``. With ``fallback``, what is not Unicode is read as Windows-1252.
+    A byte-order mark outranks ``encoding``. With ``fallback``, bytes that are not UTF-8 are Windows-1252.
     """
     chosen = next((name for mark, name in _MARKS if content.startswith(mark)), None) or encoding
     chosen = chosen or _wide_encoding(content)
@@ -35,7 +38,7 @@ def decode(
                 f"{source}, line {line}: the byte 0x{content[error.start]:02X} is not valid "
                 f"{(chosen or 'utf-8').upper()} text. Save the file with the encoding UTF-8."
             ) from None
-        text, guessed = content.decode("cp1252", "replace"), True
+        text, guessed = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
     except (LookupError, ValueError):
         raise InputError(f"Unknown encoding {encoding!r}. Give a name such as utf-8 or cp1252.") from None
     # Loggers pad their last block with zeros, and DOS programs end a file with Ctrl-Z.

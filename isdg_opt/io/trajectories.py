@@ -6,6 +6,9 @@ import csv
 import io
 import math
 import numbers
+import os
+import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,17 +16,22 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io import limits
+from isdg_opt.io.array_tables import array_tables
 from isdg_opt.io.atomic import write_atomic
 from isdg_opt.io.cells import spreadsheet_text
 from isdg_opt.io.columns import Request, request
 from isdg_opt.io.delimited import as_delimiter, read_delimited
 from isdg_opt.io.files import PathLike, as_path, read_bytes
+from isdg_opt.io.frames import is_frame, read_frame, read_parquet
+from isdg_opt.io.matrices import SUFFIXES, read_variables, save_matrices
 from isdg_opt.io.table import Table
 from isdg_opt.io.trials import Options, read_trials
+from isdg_opt.io.workbooks import read_workbook
 from isdg_opt.model.arrays import Array, as_number, is_sequence
 from isdg_opt.model.system import System, as_system
 from isdg_opt.model.trajectories import Trajectories, Trial, require_recording
 
+_NOT_READ = (".xls", ".xlsb", ".ods", ".json", ".toml", ".npy", ".pkl", ".pickle", ".h5", ".gz", ".zip")
 _DECIMAL_MARKS = {None: None, ".": ".", ",": ",", "point": ".", "comma": ","}
 
 
@@ -78,6 +86,11 @@ def load_trajectories(
             dropped += lost
             for note in table.notes:
                 notes.setdefault(note, []).append(table.source)
+    files = Counter(os.path.realpath(as_path(item)) for item in sources if not is_frame(item))
+    if repeated := [name for name, uses in files.items() if uses > 1]:
+        notes["The file is given more than once, which makes the estimates look surer than they are."] = (
+            repeated
+        )
     described = [
         f"{places[0]}{f' and {len(places) - 1} more' if len(places) > 1 else ''}: {note}"
         for note, places in notes.items()
@@ -86,17 +99,43 @@ def load_trajectories(
 
 
 def trajectories_to_csv(data: Trajectories, system: System) -> str:
-    """The table ``trial, t, states, controls``, with every digit. A missing sample is a row of empty cells."""
-    names, table = _flatten(data, system)
-    header = io.StringIO()
-    csv.writer(header, lineterminator="\n").writerow(map(spreadsheet_text, names))
-    rows = (f"{row[0]:.0f},{','.join(map(repr, row[1:]))}\n" for row in map(np.ndarray.tolist, table))
-    return header.getvalue() + "".join(rows).replace("nan", "")
+    """The table ``trial, t, states, controls``, with every digit. A missing sample has empty cells."""
+    return _text(data, system, ",")
 
 
 def save_trajectories(data: Trajectories, system: System, path: PathLike) -> None:
-    """Write a CSV file that ``load_trajectories`` reads back exactly."""
-    write_atomic(path, trajectories_to_csv(data, system))
+    """Write a file that ``load_trajectories`` reads back exactly.
+
+    It is CSV unless the suffix is ``.tsv``, ``.npz`` or ``.mat``. The last two get the variables ``trial``,
+    ``t``, ``x`` and ``u1``, ``u2``, ..., each with one row a sample.
+    """
+    path = as_path(path)
+    suffix = path.suffix.lower()
+    if suffix in (*_NOT_READ, ".xlsx", ".xlsm", ".parquet", ".pq"):
+        raise InputError(f"Cannot write a recording as {suffix}. End the name with .csv, .tsv, .npz or .mat.")
+    if suffix not in SUFFIXES:
+        write_atomic(path, _text(data, system, "\t" if suffix == ".tsv" else ","))
+        return
+    names, table = _flatten(data, system)
+    keys = [*names[:2], "x", *(f"u{i + 1}" for i in range(system.n_players))]
+    arrays = dict(zip(keys, np.split(table, np.cumsum([1, 1, *system.weight_sizes[:-1]]), axis=1)))
+    # The reader takes a variable that has a signal's name for that signal.
+    clash = any(
+        key in names[2:] and (group != (key,))
+        for key, group in zip(keys[2:], (system.states, *system.controls))
+    )
+    save_matrices(path, dict(zip(names, table.T[:, :, None])) if clash else arrays)
+
+
+def _text(data: Trajectories, system: System, delimiter: str) -> str:
+    names, table = _flatten(data, system)
+    header = io.StringIO()
+    # A name is quoted whole, so that no spreadsheet splits it at its own delimiter and finds a formula.
+    quoting: Any = csv.QUOTE_ALL if re.search(r"[;,\t|\r]", "".join(names)) else csv.QUOTE_MINIMAL
+    writer = csv.writer(header, delimiter=delimiter, lineterminator="\n", quoting=quoting)
+    writer.writerow(map(spreadsheet_text, names))
+    rows = (delimiter.join([f"{row[0]:.0f}", *map(repr, row[1:])]) for row in map(np.ndarray.tolist, table))
+    return header.getvalue() + "\n".join(rows).replace("nan", "") + "\n"
 
 
 def _tables(
@@ -108,8 +147,27 @@ def _tables(
     encoding: str | None,
     delimiter: str | None,
 ) -> list[Table]:
+    if is_frame(item):
+        return [read_frame(item, name, wanted)]
+    if not isinstance(item, str | os.PathLike):
+        raise InputError(
+            f"Expected the name of a file or a pandas DataFrame, not {type(item).__name__}. "
+            "For arrays, use Trajectories(t, x, u)."
+        )
     path = as_path(item)
-    return [read_delimited(read_bytes(path, limits.MAX_FILE_BYTES), str(path), wanted, encoding, delimiter)]
+    source, suffix = str(path), path.suffix.lower()
+    if suffix in _NOT_READ:
+        raise InputError(
+            f"{source}: {suffix} files are not read. Save it as CSV, xlsx, Parquet, .npz or .mat."
+        )
+    if suffix in SUFFIXES:
+        return array_tables(read_variables(path), source, system, wanted)
+    content = read_bytes(path, limits.MAX_FILE_BYTES)
+    if suffix in (".xlsx", ".xlsm") or content.startswith(b"PK\x03\x04"):
+        return [read_workbook(content, source, wanted, sheet)]
+    if suffix in (".parquet", ".pq") or content[:4] == content[-4:] == b"PAR1":
+        return [read_parquet(content, source, wanted)]
+    return [read_delimited(content, source, wanted, encoding, delimiter)]
 
 
 def _flatten(data: Trajectories, system: System) -> tuple[list[str], Array]:
@@ -129,7 +187,7 @@ def _flatten(data: Trajectories, system: System) -> tuple[list[str], Array]:
 
 
 def _as_window(window: Any) -> tuple[float, float]:
-    ends = (None, None) if window is None else window
+    ends: Any = (None, None) if window is None else window
     pair = (is_sequence(ends) or np.ndim(ends) == 1) and len(ends) == 2
     if pair and all(isinstance(end, numbers.Real | None) for end in ends):
         start = -math.inf if ends[0] is None else float(ends[0])

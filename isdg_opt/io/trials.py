@@ -28,14 +28,14 @@ def read_trials(table: Table, system: System, options: Options) -> tuple[list[Tr
     """The table's trials and the number of rows dropped. What was assumed is added to its notes."""
     picks = table.selection.signals
     numbers, clock = _read_columns(table, options)
-    complete = np.logical_and.reduce([~np.isnan(numbers[pick.index]) for pick in picks])
+    complete = np.logical_and.reduce([~np.isnan(numbers[pick.column]) for pick in picks])
     groups, unlabelled = _groups(table, complete, clock)
     edges = np.cumsum(system.weight_sizes)[:-1]
     trials, dropped, spans = [], [], []
     for rows in groups:
         t = _trial_clock(table, rows, clock, options.dt)
         values = np.column_stack(
-            [_rate(t, numbers[p.index][rows]) if p.derivative else numbers[p.index][rows] for p in picks]
+            [_rate(t, numbers[p.column][rows]) if p.derivative else numbers[p.column][rows] for p in picks]
         )
         inside = _in_window(t, options.window)
         usable = ~(np.isnan(t) | np.isnan(values).any(axis=1) | unlabelled[rows])
@@ -56,7 +56,7 @@ def read_trials(table: Table, system: System, options: Options) -> tuple[list[Tr
 
 def _read_columns(table: Table, options: Options) -> tuple[dict[int, Array], Array | None]:
     index = table.selection.clock
-    signals = [pick.index for pick in table.selection.signals]
+    signals = [pick.column for pick in table.selection.signals]
     if options.dt is not None:
         numbers = read_numbers(table, signals, options.decimal)
         instead = "" if index is None else f", in place of {table.label(index)}"
@@ -170,15 +170,15 @@ def _nothing_left(table: Table, numbers: dict[int, Array], times: Array) -> Inpu
 
 def _describe(table: Table, numbers: dict[int, Array], lost: Array, empty_trials: int) -> None:
     picks, notes = table.selection.signals, table.notes
-    if derived := [table.label(pick.index) for pick in picks if pick.derivative]:
+    if derived := [table.label(pick.column) for pick in picks if pick.derivative]:
         notes.append(
             f"Centred time derivatives were taken of {', '.join(derived)}. They are missing at the ends of "
             "a trial and beside a gap, and share their noise with the samples on either side."
         )
-    if centred := [table.label(pick.index) for pick in picks if pick.level is None]:
+    if centred := [table.label(pick.column) for pick in picks if pick.level is None]:
         notes.append(f"Each trial's mean was subtracted from {', '.join(centred)}.")
     if lost.size:
-        rows = ", ".join(map(str, table.lines[lost[:5]])) + (", ..." if lost.size > 5 else "")
+        rows = ", ".join(map(str, table.lines[lost[:5]])) + (" and others" if lost.size > 5 else "")
         gaps = [table.label(index) for index, values in numbers.items() if np.isnan(values[lost]).any()]
         where = f", in {', '.join(gaps)}" if 0 < len(gaps) <= 3 else ""
         notes.append(f"Dropped {count(lost.size, 'row')} with missing values{where}: row {rows}.")

@@ -1,0 +1,109 @@
+"""Tables whose columns have types: pandas DataFrames and Parquet files."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from isdg_opt.errors import InputError
+from isdg_opt.io import limits
+from isdg_opt.io.cells import cell_text
+from isdg_opt.io.columns import Request, select
+from isdg_opt.io.extras import require
+from isdg_opt.io.files import reading
+from isdg_opt.io.table import Column, Table
+from isdg_opt.model.arrays import Array
+
+
+def is_frame(value: Any) -> bool:
+    """Whether ``value`` is a DataFrame. There can be none unless pandas has been imported."""
+    return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
+
+
+def read_frame(frame: Any, source: str, wanted: Request) -> Table:
+    """The DataFrame's columns, followed by its index where that has a name or holds times."""
+    _require_shape(len(frame), frame.shape[1], wanted, source)
+    headings = [_heading(label) for label in frame.columns]
+    levels = []
+    for k, name in enumerate(frame.index.names):
+        level = frame.index.get_level_values(k)
+        heading = str(name) if name is not None else "timestamp" if level.dtype.kind in "mM" else ""
+        if heading and heading not in headings:
+            headings.append(heading)
+            levels.append(level.to_series())
+    selection = select(headings, wanted, source)
+    width = frame.shape[1]
+    columns = {
+        k: Column(headings[k], "", _from_pandas(frame.iloc[:, k] if k < width else levels[k - width]))
+        for k in selection.indices
+    }
+    return Table(source, selection, columns, np.arange(1, len(frame) + 1))
+
+
+def read_parquet(content: bytes, source: str, wanted: Request) -> Table:
+    """The wanted columns of a Parquet file. The others are not unpacked."""
+    parquet, arrow = require("pyarrow.parquet", "parquet"), require("pyarrow", "parquet")
+    with reading(source, "a Parquet file"):
+        file = parquet.ParquetFile(arrow.BufferReader(content))
+        about, schema = file.metadata, file.schema_arrow
+        groups = [about.row_group(k) for k in range(about.num_row_groups)]
+        _require_shape(sum(group.num_rows for group in groups), len(schema), wanted, source)
+        headings = [
+            "timestamp" if f.name.startswith("__index_level_") and arrow.types.is_temporal(f.type) else f.name
+            for f in schema
+        ]
+        selection = select(headings, wanted, source)
+        names = {schema[k].name for k in selection.indices}
+        chunks = (group.column(k) for group in groups for k in range(group.num_columns))
+        limits.require_unpacked(
+            sum(c.total_uncompressed_size for c in chunks if c.path_in_schema in names), source
+        )
+        columns = {}
+        for k in selection.indices:
+            field = schema[k]
+            if arrow.types.is_nested(field.type) or schema.names.count(field.name) > 1:
+                raise InputError(
+                    f"{source}, column {k + 1} holds lists or shares its name. Give each signal a column."
+                )
+            column = file.read([field.name], use_threads=False).column(0)
+            plain = (
+                arrow.types.is_integer,
+                arrow.types.is_floating,
+                arrow.types.is_timestamp,
+                arrow.types.is_duration,
+            )
+            cells = (
+                column.to_numpy() if any(test(field.type) for test in plain) else _texts(column.to_pylist())
+            )
+            columns[k] = Column(headings[k], "", cells)
+    return Table(source, selection, columns, np.arange(1, len(cells) + 1))
+
+
+def _require_shape(rows: int, columns: int, wanted: Request, source: str) -> None:
+    limits.require_count(columns, limits.MAX_COLUMNS, "columns", source, "Give one row a sample.")
+    limits.require_table(rows, len(wanted.names), source)
+    if not rows:
+        raise InputError(f"{source} has no rows. Check that it is the right table.")
+
+
+def _heading(label: Any) -> str:
+    """Two levels of labels are a name and its unit."""
+    if isinstance(label, tuple) and len(label) == 2:
+        return f"{label[0]} [{label[1]}]" if label[1] else str(label[0])
+    return str(label)
+
+
+def _from_pandas(series: Any) -> Array:
+    if getattr(series.dtype, "tz", None):
+        series = series.dt.tz_convert(None)
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iufcmM":
+        return series.to_numpy()
+    if series.dtype.kind == "f":
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    return _texts([None if missing else value for value, missing in zip(series, series.isna())])
+
+
+def _texts(values: list[Any]) -> Array:
+    return np.fromiter(map(cell_text, values), object, len(values))

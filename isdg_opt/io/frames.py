@@ -16,6 +16,8 @@ from isdg_opt.io.files import reading
 from isdg_opt.io.table import Column, Table
 from isdg_opt.model.arrays import Array
 
+_LONGEST_TEXT = 1000
+
 
 def is_frame(value: Any) -> bool:
     """Whether ``value`` is a DataFrame. There can be none unless pandas has been imported."""
@@ -55,30 +57,32 @@ def read_parquet(content: bytes, source: str, wanted: Request) -> Table:
             for f in schema
         ]
         selection = select(headings, wanted, source)
-        names = {schema[k].name for k in selection.indices}
-        chunks = (group.column(k) for group in groups for k in range(group.num_columns))
-        limits.require_unpacked(
-            sum(c.total_uncompressed_size for c in chunks if c.path_in_schema in names), source
-        )
+        limits.require_unpacked(sum(group.total_byte_size for group in groups), source)
         columns = {}
         for k in selection.indices:
-            field = schema[k]
-            if arrow.types.is_nested(field.type) or schema.names.count(field.name) > 1:
-                raise InputError(
-                    f"{source}, column {k + 1} holds lists or shares its name. Give each signal a column."
-                )
-            column = file.read([field.name], use_threads=False).column(0)
-            plain = (
-                arrow.types.is_integer,
-                arrow.types.is_floating,
-                arrow.types.is_timestamp,
-                arrow.types.is_duration,
-            )
-            cells = (
-                column.to_numpy() if any(test(field.type) for test in plain) else _texts(column.to_pylist())
-            )
+            name, place = schema[k].name, f"{source}, column {k + 1}"
+            if arrow.types.is_nested(schema[k].type) or schema.names.count(name) > 1:
+                raise InputError(f"{place} holds lists or shares its name. Give each signal a column.")
+            # Text stays in its dictionary, where a value takes memory once however often it is repeated.
+            file = parquet.ParquetFile(arrow.BufferReader(content), metadata=about, read_dictionary=[name])
+            chunks = file.read([name], use_threads=False).column(0).chunks
+            cells = np.concatenate([_from_arrow(arrow.types, chunk, place) for chunk in chunks])
             columns[k] = Column(headings[k], "", cells)
-    return Table(source, selection, columns, np.arange(1, len(cells) + 1))
+        if {len(column.cells) for column in columns.values()} != {about.num_rows}:
+            raise ValueError("its columns differ in length")
+    return Table(source, selection, columns, np.arange(1, about.num_rows + 1))
+
+
+def _from_arrow(types: Any, chunk: Any, place: str) -> Array:
+    if types.is_dictionary(chunk.type):
+        texts = _texts([*chunk.dictionary.to_pylist(), None])
+        longest = max(map(len, texts))
+        limits.require_count(longest, _LONGEST_TEXT, "characters in a cell", place, "Choose another column.")
+        return texts[chunk.indices.cast("int64").fill_null(-1).to_numpy()]
+    plain = types.is_integer, types.is_floating, types.is_timestamp, types.is_duration
+    if any(test(chunk.type) for test in plain):
+        return chunk.to_numpy(zero_copy_only=False)
+    return _texts(chunk.to_pylist())
 
 
 def _require_shape(rows: int, columns: int, wanted: Request, source: str) -> None:

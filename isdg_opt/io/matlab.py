@@ -79,7 +79,9 @@ def _inspect(data: memoryview, order: str, budget: Budget, level: int) -> tuple[
         raise ValueError("a variable's flags are damaged")
     category = struct.unpack_from(f"{order}I", flags)[0]
     halves, category = 1 + bool(category & _COMPLEX), category & 0xFF
-    shape = [1] if category == _OPAQUE else np.frombuffer(next(parts)[1], f"{order}u4", -1)[:33].tolist()
+    shape = [1] if category == _OPAQUE else np.frombuffer(next(parts)[1], f"{order}u4")[:33].tolist()
+    if not shape:
+        raise ValueError("a variable has no dimensions")
     name = bytes(next(parts)[1]).decode("latin-1")
     if level == 1 and (not name or category in (_OBJECT, _FUNCTION, _OPAQUE)):
         budget.take(size=len(data))

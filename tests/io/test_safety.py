@@ -53,6 +53,7 @@ def resized(content, rows, columns):
         ("a.mat", mat_bytes(A=scipy.sparse.csc_array((10**6, 1000))), "unpacks to more"),
         ("a.mat", resized(mat_bytes(A=nested_cells(1)), 10**4, 10**4), "declared size"),
         ("a.mat", mat_bytes(A=np.eye(2))[:-8], "ends inside"),
+        ("a.mat", mat_bytes(A="x").replace(struct.pack("=II", 5, 8), struct.pack("=II", 5, 0)), "dimensions"),
         ("a.mat", mat_bytes(A=2.0).replace(struct.pack("=II", 9, 8), struct.pack("=II", 8, 8)), "data type"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",

@@ -126,11 +126,20 @@ def is_sequence(value: Any) -> bool:
     return isinstance(value, list | tuple)
 
 
+def plain(value: Any) -> Any:
+    """A copy in which arrays and tuples have become lists, as JSON needs."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if is_sequence(value):
+        return [plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def depth(value: Any) -> int:
     """How many levels of lists or array axes ``value`` has, along its deepest branch."""
     if is_sequence(value):
         return 1 + max((depth(item) for item in value if not isinstance(item, float)), default=0)
-    return int(getattr(value, "ndim", 0))
+    return 1 if isinstance(value, range) else int(getattr(value, "ndim", 0))
 
 
 def as_shaped_list(value: Any, name: str, shapes: Sequence[tuple[int, int]]) -> tuple[Array, ...]:

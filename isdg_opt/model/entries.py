@@ -14,6 +14,8 @@ from isdg_opt.model.coordinates import join, layout, spans
 from isdg_opt.model.cost import Weights, require_shape
 from isdg_opt.model.system import System
 
+_TRACE = "tr Q + Σ tr R = 1"
+
 
 class Entry(NamedTuple):
     """An entry on or above the diagonal of Q (``weight`` 0) or of the R on player j (``weight`` 1 + j)."""
@@ -113,12 +115,16 @@ class Normalization(NamedTuple):
     vector: Array
     text: str
 
+    @property
+    def is_trace(self) -> bool:
+        return self.text == _TRACE
+
 
 def as_normalization(system: System, player: int, spec: Any) -> Normalization:
     """``"trace"`` for tr Q + Σ tr R = 1, ``"control"`` for tr R_ii = m_i, or the entry that is 1."""
     sizes = system.weight_sizes
     if isinstance(spec, str) and spec == "trace":
-        return Normalization(join([np.eye(size) for size in sizes]), "tr Q + Σ tr R = 1")
+        return Normalization(join([np.eye(size) for size in sizes]), _TRACE)
     if isinstance(spec, str) and spec == "control":
         blocks = [np.eye(size) / size * (w == 1 + player) for w, size in enumerate(sizes)]
         return Normalization(join(blocks), f"tr R = {sizes[1 + player]} on the player's own controls")

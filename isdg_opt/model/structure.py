@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from isdg_opt.errors import InputError
-from isdg_opt.model.arrays import as_array, as_matrix, as_square, frozen, is_sequence
+from isdg_opt.model.arrays import as_array, as_matrix, as_square, frozen, is_sequence, plain
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,9 +69,9 @@ class Structure:
     def to_dict(self) -> dict[str, Any]:
         """The arguments that differ from their defaults, as plain data. ``constraints`` is left out."""
         document = {
-            field.name: _plain(getattr(self, field.name))
+            field.name: plain(getattr(self, field.name))
             for field in fields(self)
-            if field.name != "constraints" and _plain(getattr(self, field.name)) != _plain(field.default)
+            if field.name != "constraints" and plain(getattr(self, field.name)) != plain(field.default)
         }
         if self.pattern is not None:
             document["pattern"] = {"Q": document["pattern"][0], "R": document["pattern"][1:] or None}
@@ -131,9 +131,3 @@ def _limits(value: Any, name: str) -> tuple[float | None, float | None]:
 
 def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if type(value) in (list, tuple) else value
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return [_plain(item) for item in value] if is_sequence(value) else value

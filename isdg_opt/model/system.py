@@ -167,6 +167,16 @@ def as_system(system: Any) -> System:
     return system
 
 
+def as_player(system: System, player: Any) -> int:
+    """The index of a player, given by name or by an index that counts from 0."""
+    if isinstance(player, str) and player in system.players:
+        return system.players.index(player)
+    if isinstance(player, str) or as_integer(player, "A player's index", 0) >= system.n_players:
+        names = ", ".join(system.players)
+        raise InputError(f"There is no player {player!r}. Give one of {names}, or an index counting from 0.")
+    return int(player)
+
+
 def as_gains(system: System, gains: Any, name: str = "K") -> tuple[Array, ...]:
     """One m_i×n gain a player."""
     return as_shaped_list(gains, name, [(m, system.n_states) for m in system.n_inputs])

@@ -74,6 +74,12 @@ def estimate_gains(
     return estimate
 
 
+def as_method(method: Any) -> str:
+    """An estimator's full name."""
+    asked = as_choice(method, "method", (*METHODS, *_ALIASES))
+    return _ALIASES.get(asked, asked)
+
+
 def estimate_quietly(
     system: System,
     data: Trajectories,
@@ -85,8 +91,7 @@ def estimate_quietly(
 ) -> GainEstimate:
     """``estimate_gains`` without issuing the warnings, which the result still lists."""
     require_recording(as_system(system), data)
-    asked = as_choice(method, "method", (*METHODS, *_ALIASES))
-    asked = _ALIASES.get(asked, asked)
+    asked = as_method(method)
     if asked in (LEAST_SQUARES, TOTAL) and (lag is not None or window is not None):
         raise InputError(f"lag and window belong to instrumental variables, not to {asked}. Leave them out.")
     lag = None if lag is None else as_integer(lag, "lag")
@@ -238,7 +243,8 @@ def _judge_instruments(
     if not memory.settled:
         found.warnings.append(
             f"The residuals are still correlated {count(memory.lag, 'sample')} apart, so the gains may be "
-            "biased. The cause may be heavy filtering, an offset (see center), a delay or a missing state."
+            "biased. The cause may be heavy filtering, an offset (see center), a delay or a missing state. "
+            "It can also upset the check of A and B."
         )
 
 

@@ -66,8 +66,9 @@ def choose_lag(fit: Regression, given: int | None) -> Memory | None:
     """The first lag at which the residuals are uncorrelated, or None if too few samples have a predecessor.
 
     Each lag is judged by the residuals of its own estimate, because those of a biased one hold a part of the
-    state and never decorrelate. Where lag 1 fails, the next longer lag than the first to pass is taken: a
-    correlation too small to detect can still bias the gains.
+    state and never decorrelate. The following lag must pass a laxer test, in case the correlation only
+    crosses zero. Where lag 1 fails, that following lag is taken: a correlation too small to detect can still
+    bias the gains.
     """
     products = _LaggedProducts(fit)
     if given is not None:
@@ -89,7 +90,7 @@ def choose_lag(fit: Regression, given: int | None) -> Memory | None:
             break
         size, passed = products.correlation(lag, correction, inflation)
         usable.append(Memory(lag, False, correction * strong))
-        if passed and products.correlation(following, correction, inflation)[1]:
+        if passed and products.correlation(following, correction, 2 * inflation)[1]:
             if k and products.counts[following] >= 0.6 * products.counts[1]:
                 later, strong = products.estimate(following)
                 if strong:

@@ -149,7 +149,8 @@ class Table:
 
     def _numeric(self) -> list[bool]:
         return [
-            not any(isinstance(row[k], str | bool) for row in self.rows[:50]) for k in range(len(self.columns))
+            not any(isinstance(row[k], str | bool) for row in self.rows[:50])
+            for k in range(len(self.columns))
         ]
 
 

@@ -58,7 +58,11 @@ def congruence(T: arb_mat, matrix: arb_mat) -> arb_mat:
 def norm(matrix: arb_mat) -> arb:
     """The Frobenius norm, which bounds the spectral norm."""
     entries = matrix.entries()
-    return (arb_mat(1, len(entries), entries) * arb_mat(len(entries), 1, entries))[0, 0].nonnegative_part().sqrt()
+    return (
+        (arb_mat(1, len(entries), entries) * arb_mat(len(entries), 1, entries))[0, 0]
+        .nonnegative_part()
+        .sqrt()
+    )
 
 
 def upper(value: arb) -> float:

@@ -17,11 +17,15 @@ from isdg_opt.checker.balls import (
     twice_symmetric,
 )
 
+_KEYS = {"format", "time", "players", "states", "controls", "A", "B", "noise", "E", "discount", "K", "meta"}
+
 
 def read_units(certificate: Any) -> list[Any]:
     """Exponents of two: one list for the states, then one for each player's controls."""
     units = [numbers(powers, (len(powers),), "units") for powers in certificate["units"]]
-    require(all((np.abs(p) < 500).all() and (p == p.round()).all() for p in units), "the units are not exponents")
+    require(
+        all((np.abs(p) < 500).all() and (p == p.round()).all() for p in units), "the units are not exponents"
+    )
     return [powers.astype(int) for powers in units]
 
 
@@ -29,6 +33,11 @@ class ExactGame:
     """The drift (A, B) and the noise channels (C, D), with discount and discrete time reduced to them."""
 
     def __init__(self, game: Any, units: list[Any]) -> None:
+        require(set(game) <= _KEYS, "the game has a key that the checker would not read")
+        require(
+            all(set(channel) == {"C", "D"} for channel in game.get("noise", [])),
+            "a noise channel is malformed",
+        )
         x, *u = units
 
         def pair(A: Any, B: Any) -> tuple[arb_mat, list[arb_mat]]:
@@ -39,7 +48,9 @@ class ExactGame:
         self.noise = [pair(channel["C"], channel["D"]) for channel in game.get("noise", [])]
         self.gains = [exact(K, -powers, x, "a gain") for K, powers in zip(game["K"], u, strict=True)]
         rate = arb(float(numbers(game.get("discount", 0.0), (), "the discount")))
-        require(game["time"] in ("continuous", "discrete") and rate >= 0, "the time or the discount is not valid")
+        require(
+            game["time"] in ("continuous", "discrete") and rate >= 0, "the time or the discount is not valid"
+        )
         if game["time"] == "discrete":
             self.noise.append(self.drift)
             self.drift = identity(len(x)) / -2, [0 * B for B in self.drift[1]]
@@ -51,7 +62,8 @@ class ExactLoop:
 
     def __init__(self, game: ExactGame, gains: list[arb_mat]) -> None:
         self.F, *self.G = (
-            A - sum((b * K for b, K in zip(B[1:], gains[1:])), B[0] * gains[0]) for A, B in (game.drift, *game.noise)
+            A - sum((b * K for b, K in zip(B[1:], gains[1:])), B[0] * gains[0])
+            for A, B in (game.drift, *game.noise)
         )
 
     def operator(self, P: arb_mat) -> arb_mat:
@@ -73,7 +85,9 @@ class ExactRules:
             self.pattern_units[0] = np.frexp(largest)[1]
             self.H = exact(rules["outputs"], -self.pattern_units[0], units[0], "the outputs")
         self.patterns = [
-            np.ones((len(p), len(p)), bool) if mask is None else numbers(mask, (len(p), len(p)), "a pattern") != 0
+            np.ones((len(p), len(p)), bool)
+            if mask is None
+            else numbers(mask, (len(p), len(p)), "a pattern") != 0
             for mask, p in zip(rules["patterns"], self.pattern_units, strict=True)
         ]
         require(all((mask == mask.T).all() for mask in self.patterns), "a pattern is not symmetric")
@@ -87,7 +101,9 @@ class ExactRules:
         blocks = [np.zeros((len(p), len(p))) for p in self.units]
         for weight, row, column, coefficient in terms:
             blocks[weight][row, column] = coefficient
-        return [twice_symmetric(exact(b, -p, -p, "a linear condition")) / 2 for b, p in zip(blocks, self.units)]
+        return [
+            twice_symmetric(exact(b, -p, -p, "a linear condition")) / 2 for b, p in zip(blocks, self.units)
+        ]
 
 
 def read_cost(cost: Any, units: list[Any]) -> list[arb_mat]:

@@ -75,7 +75,10 @@ def check_optimal(
 
     back = [arb_mat(np.diag(np.ldexp(1.0, powers)).tolist()) for powers in (units[1 + i], -units[0])]
     gain_distance = _relative(back[0] * change * back[1], back[0] * K * back[1])
-    require(gain_distance <= TOLERANCE and _relative(change, K) <= TOLERANCE, "the optimal gain is not the given one")
+    require(
+        gain_distance <= TOLERANCE and _relative(change, K) <= TOLERANCE,
+        "the optimal gain is not the given one",
+    )
     cost_distance = norm(Q - cost[0]) / (norm(running) + norm(cost[1 + i]))
     require(cost_distance <= TOLERANCE, "the Riccati equation does not give the reported cost")
     if definite_Q:
@@ -101,7 +104,8 @@ def check_witness(games: list[ExactGame], i: int, rules: ExactRules, witness: An
     A bound of 0 means that the only consistent cost is zero.
     """
     parts = [
-        _savings(game, i, proof, rules.units) for game, proof in zip(games, witness["conditions"], strict=True)
+        _savings(game, i, proof, rules.units)
+        for game, proof in zip(games, witness["conditions"], strict=True)
     ]
     savings = [sum(blocks[1:], blocks[0]) for blocks in zip(*parts)]
     multipliers = numbers(witness["multipliers"], (len(rules.rows),), "the multipliers").tolist()
@@ -143,14 +147,18 @@ def _savings(game: ExactGame, i: int, proof: Any, units: list[Any]) -> list[arb_
     loop = ExactLoop(game, game.gains)
     speed = sum((norm(G) * norm(G) for G in loop.G), norm(loop.F))
     error = norm(loop.adjoint(X) + identity(X.nrows()))
-    require(definite(X) and error <= 0.5 and error <= 1e-10 * speed * norm(X), "X is not the loop's second moment")
+    require(
+        definite(X) and error <= 0.5 and error <= 1e-10 * speed * norm(X), "X is not the loop's second moment"
+    )
 
     source, size = game.drift[1][i] * Z, norm(game.drift[1][i]) * norm(Z)
     for (_, D), G in zip(game.noise, loop.G):
         source += D[i] * Z * G.transpose()
         size += norm(D[i]) * norm(Z) * norm(G)
     error = norm(loop.adjoint(dX) - twice_symmetric(source))
-    require(error <= 1e-9 * (speed * norm(dX) + size), "the moment change does not follow from the gain change")
+    require(
+        error <= 1e-9 * (speed * norm(dX) + size), "the moment change does not follow from the gain change"
+    )
     state = -dX - 2 * error.upper() * X
     savings = [state, *(congruence(K.transpose(), state) for K in game.gains)]
     savings[1 + i] -= twice_symmetric(Z * game.gains[i].transpose())

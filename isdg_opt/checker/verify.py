@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,13 @@ from flint import ctx
 
 from isdg_opt.checker.balls import PRECISION, Refuted, require
 from isdg_opt.checker.game import ExactGame, ExactRules, read_cost, read_units
-from isdg_opt.checker.proofs import TOLERANCE, check_admissible, check_optimal, check_unweighted, check_witness
+from isdg_opt.checker.proofs import (
+    TOLERANCE,
+    check_admissible,
+    check_optimal,
+    check_unweighted,
+    check_witness,
+)
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,7 @@ class Verification:
             to the given gain and to the reported cost.
         eigenvalue_bound: what the witness proves. In the certificate's units, no consistent cost of unit trace
             has a least eigenvalue of R_ii (infeasible) or of Q (boundary) above this.
+        subject: in a file's verification, whose status this is about.
     """
 
     ok: bool
@@ -30,6 +37,7 @@ class Verification:
     gain_distance: float | None = None
     cost_distance: float | None = None
     eigenvalue_bound: float | None = None
+    subject: str = ""
 
     def __bool__(self) -> bool:
         return self.ok
@@ -38,7 +46,7 @@ class Verification:
 def verify_document(document: Any) -> list[Verification]:
     """One verification for each player's entry."""
     games = [document["game"], *document.get("conditions", [])]
-    return [verify_player(games, player) for player in document["players"]]
+    return [replace(verify_player(games, p), subject=_subject(games[0], p)) for p in document["players"]]
 
 
 def verify_player(games: list[Any], player: Any) -> Verification:
@@ -57,17 +65,27 @@ def verify_player(games: list[Any], player: Any) -> Verification:
         return Verification(False, f"Not proved: the entry is malformed ({type(error).__name__}: {error}).")
 
 
+def _subject(game: Any, player: Any) -> str:
+    try:
+        return f"{game['players'][player['index']]}, {player['status']}"
+    except (LookupError, TypeError):
+        return "A malformed entry"
+
+
 def _verify(games: list[Any], player: Any) -> Verification:
     i, status, certificate = player["index"], player["status"], player["certificate"]
     require(certificate is not None, "there is no certificate")
     require(status in ("feasible", "boundary", "infeasible", "optimal"), "the status has no theorem")
     require(status == certificate["claim"], "the status is not the one that the certificate is for")
     require(i >= 0 and np.array_equal(player["gain"], games[0]["K"][i]), "the gain is not the game's")
+    require(player.get("name") in (None, games[0]["players"][i]), "the name is not the game's")
     units = read_units(certificate)
     exact_games, rules = [ExactGame(game, units) for game in games], ExactRules(player["rules"], units)
     caveat = ""
     if player["rules"]["custom"]:
-        caveat = " Your own nonlinear constraints are beyond exact checking, and were met in floating point only."
+        caveat = (
+            " Your own nonlinear constraints are beyond exact checking, and were met in floating point only."
+        )
 
     if status == "infeasible":
         bound = check_witness(exact_games, i, rules, certificate["witness"], 1 + i)
@@ -90,7 +108,9 @@ def _verify(games: list[Any], player: Any) -> Verification:
     require(not (definite_Q and rules.forces_singular_Q), "the structure allows no definite Q")
     check_admissible(cost, i, rules, definite_Q)
     proofs = zip(exact_games, certificate["optimality"], strict=True)
-    gain, distance = map(max, zip(*(check_optimal(game, i, cost, p, units, definite_Q) for game, p in proofs)))
+    gain, distance = map(
+        max, zip(*(check_optimal(game, i, cost, p, units, definite_Q) for game, p in proofs))
+    )
     text = (
         f"A stabilising gain within {gain:.1e} of this one is exactly optimal for "
         f"{'an admissible' if definite_Q else 'a'} cost within {distance:.1e} of the reported one."
@@ -117,10 +137,17 @@ def _verify_nearest(games: list[Any], player: Any) -> None:
         {**game, "K": [gain if j == i else K for j, K in enumerate(game["K"])]}
         for game, gain in zip(games, nearest["gains"], strict=True)
     ]
-    claim = {"status": "optimal", "gain": nearest["gains"][0], "gain_gap": 0.0, "certificate": nearest["certificate"]}
+    claim = {
+        "status": "optimal",
+        "gain": nearest["gains"][0],
+        "gain_gap": 0.0,
+        "certificate": nearest["certificate"],
+    }
     _verify(moved, {**player, **claim})
     gap = max(
         np.linalg.norm(np.subtract(new["K"][i], old["K"][i])) / (np.linalg.norm(old["K"][i]) or 1.0)
         for new, old in zip(moved, games)
     )
-    require(abs(gap - player["gain_gap"]) <= TOLERANCE * (1 + gap), "the gain gap is not that of the nearest gain")
+    require(
+        abs(gap - player["gain_gap"]) <= TOLERANCE * (1 + gap), "the gain gap is not that of the nearest gain"
+    )

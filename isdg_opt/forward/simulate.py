@@ -52,7 +52,7 @@ def simulate(
         raise InputError("A continuous-time system needs dt, the time between samples.")
     dt = as_number(1.0 if dt is None else dt, "dt", positive=True)
     steps = as_number(duration, "duration", positive=True) / dt * (1 + 1e-12)
-    starts = _initial_states(x0, system.n_states)
+    starts = initial_states(x0, system.n_states)
     trials = len(starts) if trials is None else as_integer(trials, "trials")
     if trials < len(starts):
         raise InputError(
@@ -80,6 +80,28 @@ def simulate(
     return Trajectories(dt * np.arange(x.shape[1]), x, [u[..., own] for own in input_slices(system.n_inputs)])
 
 
+def default_clock(
+    system: System, gains: Any, duration: float | None = None, dt: float | None = None
+) -> tuple[float, float]:
+    """A round duration that shows the slowest mode decay, and a round step that resolves the fastest."""
+    poles = np.linalg.eigvals(closed_matrices(system, np.vstack(as_gains(system, gains)))[0])
+    if system.discrete:
+        dt = 1.0 if dt is None else dt
+        steps = -3 / np.log(np.clip(np.abs(poles).max(), 0.5, 0.999))
+        return dt * math.ceil(steps) if duration is None else duration, dt
+    fastest = float(np.abs(poles).max()) or 1.0
+    dt = float(f"{0.05 / fastest:.0e}") if dt is None else dt
+    slowest = max(float(-poles.real.max()), 1e-3 / as_number(dt, "dt", positive=True))
+    return max(float(f"{3 / slowest:.1g}"), 10 * dt) if duration is None else duration, dt
+
+
+def random_starts(system: System, trials: int, rng: np.random.Generator) -> Array:
+    """Standard normal initial states, one a row."""
+    if as_integer(trials, "trials") * system.n_states > MAX_VALUES // 10:
+        raise InputError(f"That would record over {MAX_VALUES:,} values. Use fewer trials.")
+    return rng.standard_normal((trials, system.n_states))
+
+
 def closed_matrices(system: System, K: Array) -> tuple[Array, Array, Array]:
     """F, the stack of G_k, and E, in the user's units and without the discount."""
     n = system.n_states
@@ -87,7 +109,8 @@ def closed_matrices(system: System, K: Array) -> tuple[Array, Array, Array]:
     return system.A - np.hstack(system.B) @ K, G, np.zeros((n, 0)) if system.E is None else system.E
 
 
-def _initial_states(x0: Any, n: int) -> Array:
+def initial_states(x0: Any, n: int) -> Array:
+    """One initial state a row."""
     starts = as_array(x0, "x0")
     starts = starts.reshape(-1, 1) if n == 1 and starts.ndim < 2 else np.atleast_2d(starts)
     if starts.ndim != 2 or starts.shape[1] != n or not len(starts):

@@ -10,6 +10,7 @@ import numpy as np
 
 from isdg_opt.forward.plant import Plant
 from isdg_opt.model.arrays import Array
+from isdg_opt.model.coordinates import layout
 
 _NEGLIGIBLE = -9.0
 """An entry whose logarithm stays below this even after balancing is left out of the fit."""
@@ -36,6 +37,11 @@ class Units:
     def scales(self) -> list[Array]:
         """The units of the rows of Q and of each R."""
         return [self.state, *(self.input[own] for own in self.inputs)]
+
+    @cached_property
+    def stretch(self) -> Array:
+        """Multiplies a cost's coordinates to balance them."""
+        return np.concatenate([s[layout(len(s))[0]] * s[layout(len(s))[1]] for s in self.scales])
 
     def balanced(self, blocks: Sequence[Array]) -> list[Array]:
         """Q and each R, from the user's units."""

@@ -40,7 +40,9 @@ def largest_ball(section: Section, facets: Array | None) -> Ball:
         return Ball(point, radius, radius)
     blocks = split(axes, section.frame.sizes)
     metrics = (section.user_identity, [np.eye(size) for size in section.frame.sizes])
-    shapes = [join([bound(E, T) for E, T in zip(blocks, Ts)]) for Ts in metrics for bound in (_root, _spectral)]
+    shapes = [
+        join([bound(E, T) for E, T in zip(blocks, Ts)]) for Ts in metrics for bound in (_root, _spectral)
+    ]
     point, radius = max((_within_shape(section, axes, s) for s in shapes), key=lambda ball: ball[1])
     return Ball(point, radius / unit, max(radius, _upper_bound(section, axes, point, radius)) / unit)
 

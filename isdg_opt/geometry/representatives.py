@@ -61,4 +61,6 @@ def nearest_to(section: Section, target: Array) -> Array:
 
 def _own_identity(section: Section) -> Array:
     own = (0, 1 + section.problem.i)
-    return join([block * (piece.weight in own) for piece, block in zip(section.frame.pieces, section.user_identity)])
+    return join(
+        [block * (piece.weight in own) for piece, block in zip(section.frame.pieces, section.user_identity)]
+    )

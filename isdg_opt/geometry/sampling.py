@@ -13,7 +13,9 @@ from isdg_opt.model.arrays import Array
 _EDGE = 1e-9
 
 
-def hit_and_run(section: Section, start: Array, count: int, rng: np.random.Generator, thin: int | None) -> Array:
+def hit_and_run(
+    section: Section, start: Array, count: int, rng: np.random.Generator, thin: int | None
+) -> Array:
     """``count`` points as rows, from chains that run side by side. Their law tends to the uniform one.
 
     A small set gets one chain a sample, so its samples are independent.

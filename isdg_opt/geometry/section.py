@@ -49,7 +49,9 @@ class Section:
     def equations(self) -> tuple[Array, Array]:
         """Orthonormal rows A, and b, of the affine hull ``A @ x == b``."""
         length = np.linalg.norm(self.scale)
-        return np.vstack([self.cone.rows, self.scale / length]), np.append(0 * self.cone.rows[:, 0], 1 / length)
+        return np.vstack([self.cone.rows, self.scale / length]), np.append(
+            0 * self.cone.rows[:, 0], 1 / length
+        )
 
     @cached_property
     def directions(self) -> Array:
@@ -126,5 +128,7 @@ def analytic_frame(cone: Cone, function: Array) -> Cone:
         lengths = np.geomspace(0.05, 20, 40) / max(1.0, -values.min())
         lengths = lengths[1 + lengths * values.min() > 0.05]
         gains = np.log1p(lengths[:, None] * values).sum(axis=1)
-        cone = cone.centered(identity + (1.0 if np.linalg.norm(step) < 0.3 else lengths[gains.argmax()]) * step)
+        cone = cone.centered(
+            identity + (1.0 if np.linalg.norm(step) < 0.3 else lengths[gains.argmax()]) * step
+        )
     raise ConvergenceError("The centre of the solution set was not found.")

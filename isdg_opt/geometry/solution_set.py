@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,7 @@ from isdg_opt.geometry.face import minimal_face
 from isdg_opt.geometry.membership import is_member
 from isdg_opt.geometry.ranges import Range, lowest, value_range
 from isdg_opt.geometry.sampling import hit_and_run
-from isdg_opt.geometry.section import Section, analytic_frame
+from isdg_opt.geometry.section import Section
 from isdg_opt.inverse.certificate import Status, Verdict
 from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.frame import Frame
@@ -25,7 +25,7 @@ from isdg_opt.inverse.programs import Solver
 from isdg_opt.model.arrays import Array, as_choice, as_integer, as_number
 from isdg_opt.model.coordinates import join, split
 from isdg_opt.model.cost import Cost, Weights, require_shape
-from isdg_opt.model.entries import Entry, all_entries, as_entries, as_function, as_normalization, entrywise
+from isdg_opt.model.entries import Entry, as_entries, as_function, as_normalization, entrywise
 from isdg_opt.table import Table
 
 REPRESENTATIVES = ("margin", "conditioned", "analytic", "nearest")
@@ -129,9 +129,9 @@ class SolutionSet:
         elif kind == "analytic":
             point = representatives.analytic_center(self._compact("analytic centre"))
         else:
-            point = (representatives.largest_margin if kind == "margin" else representatives.best_conditioned)(
-                section
-            )
+            point = (
+                representatives.largest_margin if kind == "margin" else representatives.best_conditioned
+            )(section)
         return self._cost(section.frame, point)
 
     def chebyshev_center(self) -> ChebyshevCenter:
@@ -197,10 +197,9 @@ class SolutionSet:
         An entry is free if a bound is infinite, or if it takes every value that unit trace allows.
         """
         records = []
-        unit_trace = np.array_equal(self._normalization.vector, as_normalization(self._system, 0, "trace").vector)
         for entry in self._problem.rules.entries() if entries is None else as_entries(self._system, entries):
             low, high = self._entry_range(entry)
-            free = high - low > 1 - 1e-6 if unit_trace else np.isinf(high - low)
+            free = high - low > 1 - 1e-6 if self._normalization.is_trace else np.isinf(high - low)
             kind = "fixed" if low == high else "free" if free else "bounded"
             records.append({"entry": entry.label(self._system), "low": low, "high": high, "identified": kind})
         return Table.of(records, f"At the scale {self.normalization}.")
@@ -225,7 +224,7 @@ class SolutionSet:
                 "The player's nearest.solution_set describes the nearest gain that has one."
             )
         assert self._verdict.cost is not None
-        theta = self._problem.theta(self._problem.units.balanced(self._verdict.cost.blocks))
+        theta = self._problem.theta_of(self._verdict.cost)
         return minimal_face(self._problem, theta, self._solver, self._verdict.status == Status.FEASIBLE)
 
     @cached_property

@@ -61,8 +61,12 @@ def examine(problem: Problem, theta: Array) -> Candidate | None:
         if not relative_gap(step, gain) <= 0.9 * TOLERANCE:
             return None
         speed = np.linalg.norm(loop.F) + (loop.G**2).sum()
-        doubt += np.linalg.norm(loop.lyapunov(P) + W) + 1e-15 * (speed * np.linalg.norm(P) + np.linalg.norm(W))
-        doubt += np.linalg.norm(step.T @ loop.stiffness(i, blocks, P) @ step) + (0 if is_definite(P) else np.inf)
+        doubt += np.linalg.norm(loop.lyapunov(P) + W) + 1e-15 * (
+            speed * np.linalg.norm(P) + np.linalg.norm(W)
+        )
+        doubt += np.linalg.norm(step.T @ loop.stiffness(i, blocks, P) @ step) + (
+            0 if is_definite(P) else np.inf
+        )
         if relative_gap(step, gain) > 1e-10:  # Below this, one Newton step is the whole way.
             try:
                 step = best_response(loop, i, blocks).gain(i) - gain
@@ -80,7 +84,9 @@ def feasible(problem: Problem, candidate: Candidate, margin: float = DEFINITE) -
     size = max(np.abs(candidate.blocks[w]).max() for w in (0, 1 + problem.i))
     if candidate.least_Q <= margin * size or problem.rules.forces_singular_Q:
         return None
-    data = certificate_data(problem, Status.FEASIBLE, optimality=optimality_proofs(problem, candidate.values, False))
+    data = certificate_data(
+        problem, Status.FEASIBLE, optimality=optimality_proofs(problem, candidate.values, False)
+    )
     certificate = Certificate(problem, data, candidate.cost, candidate.gap)
     certain = candidate.doubt < min(1e-3 * candidate.least_Q, 1e-9 * size) and candidate.gap < 1e-9
     if certain or certificate.verify():
@@ -100,6 +106,20 @@ def boundary(problem: Problem, candidate: Candidate, witness: dict[str, Any] | N
     certificate = Certificate(problem, data, candidate.cost, candidate.gap)
     verdict = Verdict(problem, Status.BOUNDARY, candidate.cost, candidate.gap, certificate)
     return verdict if certificate.verify() else None
+
+
+def optimal(problem: Problem, candidate: Candidate) -> Verdict | None:
+    """The cost explains the gain. The status says whether its Q is definite, and nothing of other costs."""
+    data = certificate_data(problem, "optimal", optimality=optimality_proofs(problem, candidate.values, True))
+    certificate = Certificate(problem, data, candidate.cost, candidate.gap)
+    size = max(np.abs(block).max() for block in candidate.blocks)
+    status = Status.FEASIBLE if candidate.least_Q > DEFINITE * size else Status.BOUNDARY
+    certain = candidate.doubt < 1e-10 * size and candidate.gap < 1e-10
+    return (
+        Verdict(problem, status, candidate.cost, candidate.gap, certificate)
+        if certain or certificate.verify()
+        else None
+    )
 
 
 def with_cost(verdict: Verdict, theta: Array, margin: float = DEFINITE) -> Verdict | None:

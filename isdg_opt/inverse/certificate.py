@@ -13,7 +13,7 @@ import numpy as np
 from isdg_opt.checker.verify import Verification, verify_player
 from isdg_opt.forward.loop import ClosedLoop
 from isdg_opt.inverse.problem import Problem
-from isdg_opt.model.arrays import Array, symmetric
+from isdg_opt.model.arrays import Array, plain, symmetric
 from isdg_opt.model.coordinates import split
 from isdg_opt.model.cost import Cost
 
@@ -62,7 +62,7 @@ class Certificate:
 
     def to_dict(self) -> dict[str, Any]:
         """The proof's data, as plain lists and numbers."""
-        return dict(_plain(self._data))
+        return dict(plain(self._data))
 
     @cached_property
     def _verification(self) -> Verification:
@@ -100,7 +100,9 @@ def certificate_data(problem: Problem, claim: str, **parts: Any) -> dict[str, An
     return {"claim": str(claim), "units": _exponents(problem), **parts}
 
 
-def optimality_proofs(problem: Problem, values: Sequence[Array], with_moments: bool) -> list[dict[str, Array]]:
+def optimality_proofs(
+    problem: Problem, values: Sequence[Array], with_moments: bool
+) -> list[dict[str, Array]]:
     """Each condition's value matrix and, where Q may be singular, a second moment that proves stability."""
     square = np.outer(problem.units.state, problem.units.state)
     proofs = [{"P": P / square} for P in values]
@@ -113,7 +115,9 @@ def optimality_proofs(problem: Problem, values: Sequence[Array], with_moments: b
 def unweighted_directions(problem: Problem, blocks: Sequence[Array]) -> Array:
     values, vectors = np.linalg.eigh(blocks[0])
     size = np.linalg.norm(blocks[0]) + np.linalg.norm(blocks[1 + problem.i])
-    directions = vectors[:, values <= max(1e-11 * size, min(2 * values[0], 1e-8 * size))].T * problem.units.state
+    directions = (
+        vectors[:, values <= max(1e-11 * size, min(2 * values[0], 1e-8 * size))].T * problem.units.state
+    )
     largest = directions[np.arange(len(directions)), np.abs(directions).argmax(axis=1)]
     return directions * (np.sign(largest) / np.linalg.norm(directions, axis=1))[:, None] + 0.0
 
@@ -136,7 +140,9 @@ def witness_data(problem: Problem, multipliers: Array) -> dict[str, Any]:
         }
         for loop, X, change in zip(problem.loops, moments, changes)
     ]
-    linear = [-2 / size * y / np.linalg.norm(problem.function(row.vector)) for y, row in zip(of_rules, rules.linear)]
+    linear = [
+        -2 / size * y / np.linalg.norm(problem.function(row.vector)) for y, row in zip(of_rules, rules.linear)
+    ]
     savings = 2 / size * problem.frame.pull(of_rules @ problem.rule_rows + of_rows @ problem.rows)
     fill = [np.zeros(mask.shape) for mask in rules.patterns]
     scales = [problem.outputs[0], *units.scales[1:]]
@@ -145,7 +151,9 @@ def witness_data(problem: Problem, multipliers: Array) -> dict[str, Any]:
     fill = [np.where(mask, 0.0, block) for mask, block in zip(rules.patterns, fill)]
     return {
         "conditions": conditions,
-        "multipliers": [float(y if row.relation == "==" else max(y, 0.0)) for y, row in zip(linear, rules.linear)],
+        "multipliers": [
+            float(y if row.relation == "==" else max(y, 0.0)) for y, row in zip(linear, rules.linear)
+        ],
         "fill": [block if block.any() else None for block in fill],
     }
 
@@ -159,11 +167,3 @@ def _moment(problem: Problem, loop: ClosedLoop) -> Array:
     """``∫ E xx' dt`` from initial states with unit covariance in the certificate's units."""
     start = (np.ldexp(1.0, _exponents(problem)[0]) / problem.units.state) ** 2
     return symmetric(loop.lyapunov.solve(np.diag(start), adjoint=True))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray) else value

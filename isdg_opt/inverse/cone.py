@@ -58,7 +58,9 @@ class Cone:
         """The same cone in coordinates where ``point``, with its eigenvalues raised to a floor, is I."""
         spectra = self.frame.spectra(point)
         least = floor * max(np.abs(values).max() for values, _ in spectra)
-        return self.transformed([vectors * np.sqrt(np.maximum(np.abs(values), least)) for values, vectors in spectra])
+        return self.transformed(
+            [vectors * np.sqrt(np.maximum(np.abs(values), least)) for values, vectors in spectra]
+        )
 
     def through(self, point: Array) -> Cone:
         """The cone whose equations are changed as little as can be for ``point`` to meet them."""
@@ -86,7 +88,9 @@ class Cone:
 
     def ranges(self, point: Array, ranks: Sequence[int]) -> list[Array]:
         """The leading eigenvectors of each block."""
-        return [vectors[:, len(vectors) - rank :] for (_, vectors), rank in zip(self.frame.spectra(point), ranks)]
+        return [
+            vectors[:, len(vectors) - rank :] for (_, vectors), rank in zip(self.frame.spectra(point), ranks)
+        ]
 
     def polished(self, point: Array, ranks: Sequence[int]) -> Array:
         """A nearby semidefinite point of these ranks that meets the equations better, by Gauss-Newton steps."""
@@ -96,11 +100,17 @@ class Cone:
             if np.linalg.norm(residual) <= 1e-15 * np.linalg.norm(best):
                 break
             nulls = [np.eye(len(U)) - U @ U.T for U in self.ranges(best, ranks)]
-            tangent = self.rows - join([N @ rows @ N for N, rows in zip(nulls, split(self.rows, self.frame.sizes))])
+            tangent = self.rows - join(
+                [N @ rows @ N for N, rows in zip(nulls, split(self.rows, self.frame.sizes))]
+            )
             tangent -= np.outer(tangent @ best, best) / (best @ best)
             left, singular, right = svd(tangent)
-            steps = ((residual @ left / np.where(singular > cut, singular, np.inf)) @ right for cut in (1e-9, 1e-4))
-            trial = min((self._truncated(best - s, ranks) for s in steps), key=lambda p: np.linalg.norm(self.rows @ p))
+            steps = (
+                (residual @ left / np.where(singular > cut, singular, np.inf)) @ right for cut in (1e-9, 1e-4)
+            )
+            trial = min(
+                (self._truncated(best - s, ranks) for s in steps), key=lambda p: np.linalg.norm(self.rows @ p)
+            )
             if np.linalg.norm(self.rows @ trial) > 0.9 * np.linalg.norm(residual):
                 break
             best = trial

@@ -31,7 +31,9 @@ class CustomConstraints:
         constraints = list(constraints) if is_sequence(constraints) else [constraints]
         for constraint in constraints:
             if not isinstance(constraint, cvxpy().Constraint) or not constraint.is_dcp():
-                raise InputError("constraints must return a list of convex (DCP) CVXPY constraints on Q and R.")
+                raise InputError(
+                    "constraints must return a list of convex (DCP) CVXPY constraints on Q and R."
+                )
         return constraints
 
     def _probe(self) -> tuple[Any, list[Any]]:

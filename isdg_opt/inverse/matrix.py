@@ -10,9 +10,9 @@ from isdg_opt.errors import InputError
 from isdg_opt.forward.loop import ClosedLoop
 from isdg_opt.forward.lyapunov import ACCURACY
 from isdg_opt.forward.stability import balanced_loop, require_stable
-from isdg_opt.model.arrays import Array, as_integer, symmetric
+from isdg_opt.model.arrays import Array, symmetric
 from isdg_opt.model.coordinates import join
-from isdg_opt.model.system import System
+from isdg_opt.model.system import System, as_player
 
 MAX_KRONECKER_STATES = 120
 _CHUNK_ENTRIES = 2_000_000
@@ -40,10 +40,11 @@ def kernel_matrix(system: System, gains: Any, player: int) -> Array:
     """
     loop, units = balanced_loop(system, gains)
     n = system.n_states
-    if as_integer(player, "player", 0) >= system.n_players:
-        raise InputError(f"player counts from 0, so it must be below {system.n_players}.")
+    player = as_player(system, player)
     if n > MAX_KRONECKER_STATES:
-        raise InputError(f"The paper's M_i needs an n²×n² matrix, so it is limited to {MAX_KRONECKER_STATES} states.")
+        raise InputError(
+            f"The paper's M_i needs an n²×n² matrix, so it is limited to {MAX_KRONECKER_STATES} states."
+        )
     require_stable(loop)
     plant, own, identity = loop.plant, loop.plant.inputs[player], np.eye(n)
     operator = np.kron(loop.F.T, identity) + np.kron(identity, loop.F.T)

@@ -18,7 +18,7 @@ from isdg_opt.inverse.frame import Frame, Piece
 from isdg_opt.inverse.matrix import stationarity_rows
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.model.arrays import Array, symmetric
-from isdg_opt.model.coordinates import join, layout, spans, split, svec
+from isdg_opt.model.coordinates import join, spans, split, svec
 from isdg_opt.model.cost import Cost
 from isdg_opt.model.game import Game
 from isdg_opt.model.system import System
@@ -47,14 +47,16 @@ class Observed:
     @cached_property
     def games(self) -> list[Game]:
         return [
-            Game(system, gains=[K[own] for own in self.units.inputs]) for system, K in zip(self.systems, self.gains)
+            Game(system, gains=[K[own] for own in self.units.inputs])
+            for system, K in zip(self.systems, self.gains)
         ]
 
-    def moved(self, i: int, loops: Sequence[ClosedLoop]) -> Observed:
-        """The conditions with player i's gains taken from other loops in the same units."""
-        own, gains = self.units.inputs[i], [K.copy() for K in self.gains]
-        for K, loop in zip(gains, loops):
-            K[own] = loop.gain(i) / self.units.gain[own]
+    def with_gains(self, i: int, own: Sequence[Array]) -> Observed:
+        """The conditions with player i's gains replaced by these, which are in the user's units."""
+        gains = [K.copy() for K in self.gains]
+        for K, gain in zip(gains, own, strict=True):
+            K[self.units.inputs[i]] = gain
+        loops = (ClosedLoop(loop.plant, K * self.units.gain) for loop, K in zip(self.loops, gains))
         return Observed(self.systems, tuple(gains), self.units, tuple(loops))
 
 
@@ -71,13 +73,15 @@ class Problem:
         self.width = spans(self.sizes)[-1].stop
         relations = [row.relation for row in rules.linear if row.relation != "=="]
         self.outer = (*self.sizes, *[1] * len(relations))
-        self.positive = {1 + i} | {len(self.sizes) + k for k, relation in enumerate(relations) if relation == ">"}
+        self.positive = {1 + i} | {
+            len(self.sizes) + k for k, relation in enumerate(relations) if relation == ">"
+        }
         """The weights and slacks that every admissible cost has positive definite."""
 
-    @cached_property
+    @property
     def stretch(self) -> Array:
         """Multiplies a cost's coordinates to balance them."""
-        return np.concatenate([s[layout(len(s))[0]] * s[layout(len(s))[1]] for s in self.units.scales])
+        return self.units.stretch
 
     def function(self, vector: Array) -> Array:
         """A linear function of the user's cost, as a function of ``theta``."""
@@ -93,6 +97,10 @@ class Problem:
         slacks = self.rule_rows[: len(self.rules.linear), self.width :]
         theta[self.width :] = -(self.rule_rows[: len(slacks)] @ theta) @ slacks
         return theta
+
+    def theta_of(self, cost: Cost) -> Array:
+        """``theta`` for a cost in the user's units."""
+        return self.theta(self.units.balanced(cost.blocks))
 
     def point(self, theta: Array) -> Array:
         """The point of ``frame`` that gives ``theta``."""
@@ -179,7 +187,9 @@ class Problem:
         rows, mix = orthonormal(pulled - shared @ rules.rows, threshold)
         if not len(rules.rows):
             return Cone(self.frame, rows, np.hstack([np.zeros((len(mix), len(self.rule_rows))), mix]))
-        mix = np.block([[rules.mix, np.zeros((len(rules.mix), len(pulled)))], [-mix @ shared @ rules.mix, mix]])
+        mix = np.block(
+            [[rules.mix, np.zeros((len(rules.mix), len(pulled)))], [-mix @ shared @ rules.mix, mix]]
+        )
         rows, again = orthonormal(np.vstack([rules.rows, rows]), 1e-3)
         return Cone(self.frame, rows, again @ mix)
 

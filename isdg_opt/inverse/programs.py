@@ -66,7 +66,9 @@ class Solver:
         """Run ``attempt`` with the preferred solver and, if it raises ``SolverFailure``, with the other."""
         largest = max(sizes, default=0)
         first = self.name if self.name != "auto" else SOLVERS[largest > _CLARABEL_FIRST]
-        others = [name for name in SOLVERS if name != first and (name == "scs" or largest <= _CLARABEL_AT_ALL)]
+        others = [
+            name for name in SOLVERS if name != first and (name == "scs" or largest <= _CLARABEL_AT_ALL)
+        ]
         reasons = []
         for name in (first, *others):
             try:
@@ -109,7 +111,13 @@ class Solution(NamedTuple):
 
 
 def minimize(
-    solver: Solver, sizes: tuple[int, ...], c: Array, A: Array, b: Array, ball: int = 0, accuracy: float = 1e-10
+    solver: Solver,
+    sizes: tuple[int, ...],
+    c: Array,
+    A: Array,
+    b: Array,
+    ball: int = 0,
+    accuracy: float = 1e-10,
 ) -> Solution:
     """Minimise ``c @ x`` over the cone, subject to ``A @ x == b``.
 

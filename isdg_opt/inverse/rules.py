@@ -49,7 +49,9 @@ class Rules:
         linear = []
         anchor = next(((entry, value) for entry, value in known if value), None)
         if anchor:
-            scale = Normalization(anchor[0].vector(sizes) / anchor[1], f"{anchor[0].label(system)} = {anchor[1]:g}")
+            scale = Normalization(
+                anchor[0].vector(sizes) / anchor[1], f"{anchor[0].label(system)} = {anchor[1]:g}"
+            )
             linear.append(Linear(scale.vector, ">"))
         for entry, value in known:
             if not value and (entry.weight or structure.outputs is None):
@@ -72,7 +74,10 @@ class Rules:
             if anchor and normalization is not None:
                 raise InputError("With constraints and a known non-zero entry, leave normalization out.")
             custom = CustomConstraints(structure.constraints, sizes)
-            linear += [Linear(row + offset * scale.vector, relation) for row, offset, relation in custom.affine_rows()]
+            linear += [
+                Linear(row + offset * scale.vector, relation)
+                for row, offset, relation in custom.affine_rows()
+            ]
         for mask in patterns:
             mask &= np.outer(mask.diagonal(), mask.diagonal())
         if not patterns[1 + player].diagonal().all():
@@ -114,7 +119,10 @@ class Rules:
             "patterns": [None if mask.all() else mask.astype(int).tolist() for mask in self.patterns],
             "outputs": None if self.outputs is None else self.outputs.tolist(),
             "linear": [{"terms": self._terms(row.vector), "relation": row.relation} for row in self.linear],
-            "normalization": {"terms": self._terms(self.normalization.vector), "text": self.normalization.text},
+            "normalization": {
+                "terms": self._terms(self.normalization.vector),
+                "text": self.normalization.text,
+            },
             "custom": self.custom is not None,
             "cut": self.cut,
         }
@@ -152,10 +160,16 @@ def _outputs(system: System, structure: Structure) -> Array | None:
     if H is None:
         return None
     if H.shape[1] != system.n_states:
-        raise InputError(f"outputs is {dims(H.shape)}, but needs one column for each of the {system.n_states} states.")
+        raise InputError(
+            f"outputs is {dims(H.shape)}, but needs one column for each of the {system.n_states} states."
+        )
     columns = H / np.maximum(np.abs(H).max(axis=0), 1e-300)
-    if np.linalg.matrix_rank(columns / np.maximum(np.abs(columns).max(axis=1, keepdims=True), 1e-300)) < len(H):
-        raise InputError("The rows of outputs are not independent. Leave out those that the others determine.")
+    if np.linalg.matrix_rank(columns / np.maximum(np.abs(columns).max(axis=1, keepdims=True), 1e-300)) < len(
+        H
+    ):
+        raise InputError(
+            "The rows of outputs are not independent. Leave out those that the others determine."
+        )
     return np.asarray(H)
 
 
@@ -167,18 +181,24 @@ def _patterns(system: System, player: int, structure: Structure) -> list[Array]:
     for w, size in enumerate(map(len, names)):
         diagonal = structure.diagonal in (True, "R" if w else "Q")
         absent = not structure.cross_weights and w not in (0, 1 + player)
-        patterns.append(np.eye(size, dtype=bool) & (not absent) if diagonal or absent else np.ones((size, size), bool))
+        patterns.append(
+            np.eye(size, dtype=bool) & (not absent) if diagonal or absent else np.ones((size, size), bool)
+        )
 
     grouped: dict[int, Array] = {}
     for group in structure.blocks:
         members = [_member(names, member) for member in group]
         if len({w for w, _ in members}) != 1:
-            raise InputError(f"The block {list(group)} must hold states only, or controls of one player only.")
+            raise InputError(
+                f"The block {list(group)} must hold states only, or controls of one player only."
+            )
         w, index = members[0][0], [a for _, a in members]
         grouped.setdefault(w, np.eye(len(names[w]), dtype=bool))[np.ix_(index, index)] = True
     given = structure.pattern or ()
     if len(given) not in (0, 1, len(names)):
-        raise InputError(f"pattern's R needs one matrix or None for each of the {count(system.n_players, 'player')}.")
+        raise InputError(
+            f"pattern's R needs one matrix or None for each of the {count(system.n_players, 'player')}."
+        )
     for w, mask in [*grouped.items(), *((w, mask) for w, mask in enumerate(given) if mask is not None)]:
         if mask.shape != patterns[w].shape:
             raise InputError(f"A pattern is {dims(mask.shape)}, but its weight is {dims(patterns[w].shape)}.")

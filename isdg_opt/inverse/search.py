@@ -66,11 +66,15 @@ def allowed_point(problem: Problem, solver: Solver) -> Array:
 def _normalized(verdict: Verdict, solver: Solver) -> Verdict:
     """Replace a representative whose normalising entry is not positive by one whose entry is."""
     problem, normalization = verdict.problem, verdict.problem.rules.normalization
-    if verdict.cost is None or problem.scale_is_positive or problem.scale(problem.units.balanced(verdict.cost.blocks)):
+    if (
+        verdict.cost is None
+        or problem.scale_is_positive
+        or problem.scale(problem.units.balanced(verdict.cost.blocks))
+    ):
         return verdict
     rules = problem.rules.with_row(Linear(normalization.vector, ">"))
     other = _decide_linear(Problem(problem.observed, problem.i, rules), solver)
-    found = other.cost and accept.with_cost(verdict, problem.theta(problem.units.balanced(other.cost.blocks)))
+    found = other.cost and accept.with_cost(verdict, problem.theta_of(other.cost))
     if not found:
         raise InputError(
             f"No consistent cost of player {problem.i + 1} can be scaled so that {normalization.text}, because "
@@ -86,7 +90,9 @@ def _decide_linear(problem: Problem, solver: Solver) -> Verdict:
         if candidate and (verdict := accept.feasible(problem, candidate)):
             return replace(verdict, source="projection")
     solver.remaining()
-    return solver.first_success(problem.frame.sizes, lambda one: replace(_Search(problem, one).run(), source=one.name))
+    return solver.first_success(
+        problem.frame.sizes, lambda one: replace(_Search(problem, one).run(), source=one.name)
+    )
 
 
 class _Search:
@@ -234,9 +240,11 @@ def _decide_custom(verdict: Verdict, solver: Solver) -> Verdict:
         return verdict
     cp, cone = cvxpy(), problem.cone
     sizes, scale = cone.frame.sizes, problem.rules.normalization.vector
-    size = np.linalg.norm(problem.theta(problem.units.balanced(verdict.cost.blocks)))
+    size = np.linalg.norm(problem.theta_of(verdict.cost))
     lift = size * problem.coordinates(cone.frame.push(np.eye(cone.frame.dimension))).T
-    strict = cone.frame.identity(lambda w: w in problem.positive or (w == 0 and verdict.status == Status.FEASIBLE))
+    strict = cone.frame.identity(
+        lambda w: w in problem.positive or (w == 0 and verdict.status == Status.FEASIBLE)
+    )
 
     def consistent(x: Any) -> list[Any]:
         return [cone.rows @ x == 0, scale @ lift @ x == 1]
@@ -259,7 +267,9 @@ def _decide_custom(verdict: Verdict, solver: Solver) -> Verdict:
         found = accept.with_cost(verdict, theta, margin=1e-7)
         if found and found.cost and meets(join(found.cost.blocks)):
             return replace(found, source=one.name)
-        raise SolverFailure("your own constraints leave at most singular costs, which is beyond exact checking")
+        raise SolverFailure(
+            "your own constraints leave at most singular costs, which is beyond exact checking"
+        )
 
     return solver.first_success(sizes, attempt)
 

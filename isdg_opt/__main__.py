@@ -1,0 +1,5 @@
+"""``python -m isdg_opt`` is the ``isdg-opt`` command."""
+
+from isdg_opt.cli.main import run
+
+run()

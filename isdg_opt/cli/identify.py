@@ -1,0 +1,211 @@
+"""The commands ``identify`` and ``verify``."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import isdg_opt as isdg
+from isdg_opt.cli import arguments
+from isdg_opt.cli.output import STDOUT, JsonOption, check_outputs, say, working, write
+from isdg_opt.errors import DataWarning, InputError
+
+if TYPE_CHECKING:
+    from isdg_opt.analysis.conditions import Condition
+    from isdg_opt.workflow.result import Result
+
+ReportOption = Annotated[str | None, Option(metavar="FILE.html", help="Write a self-contained report.")]
+
+
+def identify(
+    game: Annotated[str, Argument(metavar="GAME", help="A game file: .json, .toml, .npz or .mat.")],
+    data: Annotated[
+        list[str] | None, Argument(metavar="[DATA]...", help="Recordings. Without any, the game's K.")
+    ] = None,
+    method: Annotated[
+        str, Option(help="auto, least-squares, instrumental-variables or total-least-squares.")
+    ] = "auto",
+    lag: Annotated[int | None, Option(help="How many samples back the instruments start.")] = None,
+    center: Annotated[
+        str | None, Option(metavar="mean|X1,X2,..", help="Fit an offset, or give a set point.")
+    ] = None,
+    stabilize: Annotated[
+        bool, Option("--stabilize", help="Replace an unstable estimate by the nearest stable one.")
+    ] = False,
+    tolerance: Annotated[float | None, Option(help="How far each entry of the game's K may be off.")] = None,
+    diagonal: Annotated[bool, Option("--diagonal", help="Q and R are diagonal.")] = False,
+    cross_weights: Annotated[bool, Option(help="Whether players may weigh the others' controls.")] = True,
+    structure: Annotated[
+        str | None, Option(metavar="FILE", help="Further prior knowledge, in JSON or TOML.")
+    ] = None,
+    normalization: Annotated[
+        str | None, Option(help="trace (the default), control, or the entry that is 1.")
+    ] = None,
+    condition: Annotated[
+        list[str] | None,
+        Option(metavar="GAME[,DATA..]", help="Pool another condition with the same costs. Repeatable."),
+    ] = None,
+    player: Annotated[list[str] | None, Option(help="Analyse only this name or number. Repeatable.")] = None,
+    level: Annotated[float, Option(help="The intervals' coverage.")] = 0.95,
+    bootstrap: Annotated[
+        int | None, Option(metavar="RESAMPLES", help="Also print bootstrap intervals.")
+    ] = None,
+    workers: Annotated[int | None, Option(help="Processes for the bootstrap; -1 for one a core.")] = None,
+    checkpoint: Annotated[
+        str | None, Option(metavar="FOLDER", help="Lets an interrupted bootstrap resume.")
+    ] = None,
+    solver: Annotated[str, Option(help="auto, clarabel or scs.")] = "auto",
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="Then the verdict is undecided.")
+    ] = None,
+    column: Annotated[
+        list[str] | None, Option(metavar="NAME=COLUMN", help="Where a signal is. Repeatable.")
+    ] = None,
+    sheet: Annotated[str | None, Option(help="A workbook's sheet.")] = None,
+    window: Annotated[
+        str | None, Option(metavar="START:STOP", help="Keep these seconds of each trial.")
+    ] = None,
+    dt: Annotated[float | None, Option(help="The sampling step, for a file with no clock.")] = None,
+    encoding: Annotated[str | None, Option(help="A text file's code page, such as cp1251.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, where it is ambiguous.")] = None,
+    delimiter: Annotated[str | None, Option(help="The column separator, where it is ambiguous.")] = None,
+    json: JsonOption = None,
+    report: ReportOption = None,
+    table: Annotated[str | None, Option(metavar="FILE", help="Write the costs as .csv, .md or .tex.")] = None,
+    matrices: Annotated[
+        str | None, Option(metavar="FILE.mat", help="Write the matrices as .mat or .npz.")
+    ] = None,
+) -> None:
+    """Find each player's costs, from recordings or from known gains.
+
+    \b
+    Examples:
+      isdg-opt identify game.json run1.csv run2.csv --report report.html
+      isdg-opt identify game.mat log.xlsx --column angle=lean --dt 0.01
+      isdg-opt identify game.json --diagonal --no-cross-weights --tolerance 5e-5
+      isdg-opt identify a.json a.csv --condition b.json,b.csv --json result.json
+    """
+    from isdg_opt.model.arrays import as_level
+
+    files = [[game, *(data or ())], *(text.split(",") for text in condition or ())]
+    check_outputs([json, report, table, matrices], [structure, *(path for paths in files for path in paths)])
+    _require_suffix("--table", table, (".csv", ".md", ".tex"))
+    _require_suffix("--matrices", matrices, (".mat", ".npz"))
+    _require_suffix("--report", report, (".html", ".htm"))
+    as_level(level, "--level")
+    columns = arguments.assignments(column or [], "--column", "NAME=COLUMN")
+    reading: dict[str, Any] = {
+        "columns": {name: arguments.name_or_number(where) for name, where in columns.items()} or None,
+        "sheet": sheet,
+        "window": arguments.window(window),
+        "dt": dt,
+        "encoding": encoding,
+        "decimal": decimal,
+        "delimiter": delimiter,
+    }
+    if all(len(paths) == 1 for paths in files):
+        estimating = reading | {"lag": lag, "center": center, "bootstrap": bootstrap}
+        if unused := [name for name, value in estimating.items() if value is not None]:
+            raise InputError(
+                f"--{unused[0].removesuffix('s')} applies to recordings, but no DATA file was given."
+            )
+    with working("Reading"):
+        conditions = [_condition(paths, reading, tolerance, named=len(files) > 1) for paths in files]
+    if tolerance is not None and all(len(paths) > 1 for paths in files):
+        raise InputError("--tolerance is for a game file's K. A recording's own noise is estimated.")
+    # The summary repeats every warning about the data.
+    with working("Identifying"), warnings.catch_warnings(action="ignore", category=DataWarning):
+        result = isdg.identify_pooled(
+            conditions,
+            method,
+            structure=arguments.structure(structure, diagonal, cross_weights),
+            normalization=normalization,
+            solver=solver,
+            time_limit=time_limit,
+            players=arguments.players(conditions[0].system, player),
+            lag=lag,
+            center=center if center in (None, "mean") else arguments.numbers(center or "", "--center"),
+            stabilize=stabilize,
+        )
+        result.options["files"] = {"conditions": files, **{k: v for k, v in reading.items() if v is not None}}
+        text = result.summary(level)
+    for one in result.players if bootstrap is not None else ():
+        if one.has_intervals:
+            found = one.intervals(
+                level, method="bootstrap", resamples=bootstrap or 0, workers=workers, checkpoint=checkpoint
+            )
+            text += f"\n\n{one.name}, by the bootstrap:\n{found}"
+    finish(result, text, level, json, report, table, matrices)
+
+
+def finish(
+    result: Result,
+    text: str,
+    level: float,
+    json: str | None,
+    report: str | None,
+    table: str | None = None,
+    matrices: str | None = None,
+) -> None:
+    """Check the certificates, write the files and print. Everything is computed before anything is written."""
+    from isdg_opt.report.summary import SHOWN_ENTRIES
+
+    with working("Checking the certificates"), warnings.catch_warnings(action="ignore", category=DataWarning):
+        checks = result.verify()
+        small = all(len(player.entries) <= SHOWN_ENTRIES for player in result.players)
+        costs = None if table is None else result.cost_table(level if small else None)
+        page = None if report is None else result.to_html(level)
+        document = None if json is None else result.to_json()
+    for target, content in ((json, document), (report, page)):
+        if target is not None and content is not None:
+            write(target, content)
+    if table is not None and costs is not None:
+        costs.save(table)
+    if matrices is not None:
+        result.save(matrices)
+    failures = [
+        f"{player.name}: {player.reason or check.message}"
+        for player, check in zip(result.players, checks)
+        if not check
+    ]
+    if json != STDOUT:
+        say(text + "\n\nEvery certificate was checked in ball arithmetic, and holds." * (not failures))
+    if failures:
+        say("\n".join(["No certified answer.", *failures]), err=True)
+        raise typer.Exit(1)
+
+
+def verify(
+    result: Annotated[str, Argument(metavar="RESULT.json", help="Written by identify --json.")],
+) -> None:
+    """Check a result file's certificates, in ball arithmetic and with no solver.
+
+    \b
+    Example:
+      isdg-opt verify result.json
+    """
+    with working("Checking"):
+        checks = isdg.verify_file(result)
+    for check in checks:
+        say(f"{check.subject}: {'verified' if check else 'FAILED'}. {check.message}")
+    if not all(checks):
+        raise typer.Exit(1)
+
+
+def _condition(paths: list[str], reading: dict[str, Any], tolerance: float | None, named: bool) -> Condition:
+    game, name = isdg.load_game(paths[0]), paths[0] if named else None
+    if len(paths) > 1:
+        return isdg.Condition(
+            game.system, isdg.load_trajectories(paths[1:], game.system, **reading), name=name
+        )
+    if game.gains is None:
+        raise InputError(f"{paths[0]} has no gains K. Add them, or name a recording after the game file.")
+    return isdg.Condition(game.system, gains=game.gains, tolerance=tolerance, name=name)
+
+
+def _require_suffix(option: str, path: str | None, suffixes: tuple[str, ...]) -> None:
+    if path is not None and not path.lower().endswith(suffixes):
+        raise InputError(f"{option} needs a file name that ends in {' or '.join(suffixes)}, not {path}.")

@@ -1,0 +1,121 @@
+"""When the estimated loop is unstable: the nearest stabilising gains, and whether noise explains it."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from isdg_opt.errors import ConvergenceError
+from isdg_opt.estimation.estimate import GainEstimate
+from isdg_opt.forward.loop import ClosedLoop
+from isdg_opt.forward.stability import balanced_loop, stabilizing_loop
+from isdg_opt.model.arrays import Array, as_array
+from isdg_opt.model.system import System
+
+_MARGIN = 0.1
+"""The stabilised loop decays at this share of the rate at which the estimated one grows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Instability:
+    """The estimated gains do not make the loop mean-square stable.
+
+    Attributes:
+        growth: the rate at which second moments grow.
+        nearest_gains: the nearest stabilising gains that a local search found, or None.
+        distance: how far those are, in standard errors. None for exact data.
+        p_value: of the hypothesis that the true loop is stable. None for exact data.
+    """
+
+    growth: float
+    nearest_gains: list[Array] | None
+    distance: float | None
+    p_value: float | None
+
+    @property
+    def within_noise(self) -> bool:
+        return self.p_value is not None and self.p_value >= 0.05
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"nearest_gains": self.nearest_gains and [K.tolist() for K in self.nearest_gains]}
+
+    @classmethod
+    def from_dict(cls, document: dict[str, Any]) -> Instability:
+        gains = document["nearest_gains"]
+        return cls(**document | {"nearest_gains": gains and [as_array(K, "nearest_gains") for K in gains]})
+
+
+def instability(system: System, estimate: GainEstimate) -> Instability | None:
+    """None if the estimated loop is stable."""
+    loop, units = balanced_loop(system, estimate.gains)
+    if loop.stable:
+        return None
+    growth = max(loop.lyapunov.growth, 0.0)
+    factor = estimate.covariance_factor * units.gain.ravel()
+    # A little variance in every direction lets the search leave a singular covariance's range.
+    floor = 1e-3 * np.linalg.norm(factor, 2) or 1.0
+    factor = np.linalg.qr(np.vstack([factor, floor * np.eye(loop.K.size)]), mode="r")
+    with np.errstate(all="ignore"):
+        step = _shortest_step(loop, factor, _MARGIN * growth + 1e-6 * (np.linalg.norm(loop.F) or 1.0))
+    if step is None:
+        return Instability(growth, None, None, None)
+    K = _moved(loop, factor, step).K / units.gain
+    gains = [as_array(K[own], "K") for own in units.inputs]
+    if estimate.exact:
+        return Instability(growth, gains, None, None)
+    edge = _crossing(loop, factor, step, 0.0) * np.linalg.norm(step)
+    return Instability(growth, gains, float(np.linalg.norm(step)), float(special.stdtr(estimate.dof, -edge)))
+
+
+def _moved(loop: ClosedLoop, factor: Array, step: Array) -> ClosedLoop:
+    return ClosedLoop(loop.plant, loop.K + (step @ factor).reshape(loop.K.shape))
+
+
+def _crossing(loop: ClosedLoop, factor: Array, step: Array, margin: float) -> float:
+    """The share of a stabilising step that just reaches the margin."""
+    low, high, shifted = 0.0, 1.0, ClosedLoop(loop.plant.shifted(-margin), loop.K)
+    for _ in range(30):
+        middle = (low + high) / 2
+        low, high = (low, middle) if _moved(shifted, factor, middle * step).stable else (middle, high)
+    return high
+
+
+def _shortest_step(loop: ClosedLoop, factor: Array, margin: float) -> Array | None:
+    """Minimise the step's length subject to the margin, from no step and from a known stabilising one."""
+    plant, identity = loop.plant, np.eye(len(loop.F))
+    scale = margin / _MARGIN
+
+    def room(step: Array) -> float:
+        return -(_moved(loop, factor, step).lyapunov.growth + margin) / scale
+
+    def slope(step: Array) -> Array:
+        """Just short of singular, a Lyapunov solution and its adjoint are the dominant eigenvectors."""
+        moved = _moved(loop, factor, step)
+        near = ClosedLoop(plant.shifted(moved.lyapunov.growth + 1e-3 * margin), moved.K)
+        P, X = near.lyapunov.solve(identity), near.lyapunov.solve(identity, adjoint=True)
+        return np.asarray(factor @ (2 * near.coupling(P, slice(None)) @ X).ravel() / (np.vdot(P, X) * scale))
+
+    starts, steps = [np.zeros(len(factor))], []
+    with suppress(ConvergenceError):
+        safe = stabilizing_loop(plant, [identity, np.eye(len(loop.K))])
+        step = np.linalg.solve(factor.T, (safe.K - loop.K).ravel())
+        steps.append(step * _crossing(loop, factor, step, margin))
+        starts.append(steps[0])
+    for start in starts:
+        with suppress(np.linalg.LinAlgError, ValueError):
+            constraint = {"type": "ineq", "fun": room, "jac": slope}
+            size = float(start @ start) or 1.0
+            step = optimize.minimize(
+                lambda z, size=size: (z @ z / size, 2 * z / size),
+                start,
+                jac=True,
+                constraints=constraint,
+                method="SLSQP",
+            ).x
+            if room(step) > -_MARGIN / 2 and _moved(loop, factor, step).stable:
+                steps.append(step)
+    return min(steps, key=lambda step: float(step @ step), default=None)

@@ -1,0 +1,75 @@
+"""Does the data reject the hypothesis that a gain is a best response under the structure?"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from isdg_opt.inference.nearest import Fit, active_ranks
+from isdg_opt.inference.uncertainty import Metric
+from isdg_opt.inverse.cone import complement, orthonormal
+from isdg_opt.model.arrays import as_level
+
+
+@dataclass(frozen=True)
+class NashTest:
+    """A small ``p_value`` is evidence that no cost of the structure explains the true gain.
+
+    Attributes:
+        statistic: the squared distance to the nearest best response, in standard errors.
+        dof: how many equations and active inequalities the nearest cost cannot absorb.
+        method: how the p-value was found.
+    """
+
+    p_value: float
+    statistic: float
+    dof: int
+    method: str
+
+    def rejects(self, level: float = 0.05) -> bool:
+        return self.p_value < as_level(level)
+
+
+def player_test(metric: Metric, fit: Fit | None) -> NashTest:
+    """``fit`` is None where some cost explains the estimated gain exactly."""
+    if fit is None:
+        return NashTest(1.0, 0.0, 0, "a cost explains the estimate exactly")
+    statistic, nu = fit.distance**2, metric.dof
+    if metric.norm != 2:
+        tail = 2 * metric.equations * special.stdtr(nu, -fit.distance)
+        return NashTest(min(1.0, float(tail)), statistic, metric.equations, "largest t, Bonferroni")
+    q = max(1, _unabsorbed(metric, fit))
+    p_value = special.fdtrc(q, nu - q + 1, statistic * (nu - q + 1) / (nu * q))
+    return NashTest(float(p_value), statistic, q, "Hotelling, on the active face")
+
+
+def joint_test(tests: Sequence[NashTest]) -> NashTest:
+    """All players at once. Bonferroni's bound holds however their errors are related."""
+    worst = min(tests, key=lambda test: test.p_value)
+    if len(tests) == 1:
+        return worst
+    return NashTest(
+        min(1.0, len(tests) * worst.p_value), worst.statistic, worst.dof, "Bonferroni over players"
+    )
+
+
+def _unabsorbed(metric: Metric, fit: Fit) -> int:
+    """The equations, less the rank of ``M_i`` along the costs that keep the fitted one's ranks."""
+    problem = fit.verdict.problem
+    if problem.rules.custom:
+        return metric.equations
+    assert fit.verdict.cost is not None
+    frame, point = problem.frame, problem.point(problem.theta_of(fit.verdict.cost))
+    pairs = zip(frame.spectra(point), active_ranks(problem, point))
+    nulls = frame.inner([vectors[:, : len(vectors) - rank] for (_, vectors), rank in pairs])
+    held = [problem.rule_cone.rows, point[None] / np.linalg.norm(point)]
+    if nulls.pieces:
+        held.append(nulls.push(np.eye(nulls.dimension)))
+    rows = frame.pull(problem.rows)
+    free = rows @ complement(orthonormal(np.vstack(held), 1e-8)[0]).T
+    return metric.equations - int(
+        np.linalg.matrix_rank(free, 1e-7 * np.linalg.norm(rows)) if free.size else 0
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -63,10 +64,11 @@ def accumulate(sums: Array, edges: Array, chunk: Chunk, left: Array, right: Arra
 
 def solve(square: Array, right: Array) -> Array:
     """``square⁻¹ right`` for one system or a stack, and the least solution where one is singular."""
-    try:
-        return np.linalg.solve(square, right)
-    except np.linalg.LinAlgError:
-        return np.linalg.pinv(square) @ right
+    with suppress(np.linalg.LinAlgError):
+        solution = np.linalg.solve(square, right)
+        if np.abs(solution).max() < 1e100:
+            return solution
+    return np.linalg.pinv(square) @ right
 
 
 def jackknife_factor(replicates: Array) -> Array:
@@ -90,7 +92,7 @@ def effective_dof(factor: Array, shares: Array) -> float:
     already inflates such clusters. So where it is the lesser, the mean of the two is taken. The result lies
     between q and the number of clusters less one.
     """
-    lengths = np.linalg.norm(factor, axis=0)
+    lengths = np.hypot.reduce(np.abs(factor), axis=0)
     if not lengths.any():
         return float(len(factor) - 1)
     left, singular, _ = np.linalg.svd(factor[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
@@ -99,7 +101,8 @@ def effective_dof(factor: Array, shares: Array) -> float:
     by_scores = rank * (rank + 2) / (leverage @ leverage) - 2
     entries = factor.shape[1]
     controls, traces = entries / shares.shape[1], np.trace(shares, axis1=1, axis2=2)
-    by_design = entries * (entries + 1) / (controls * (shares**2).sum() + controls**2 * (traces @ traces)) - 1
+    variance = controls * (shares**2).sum() + controls**2 * (traces @ traces)
+    by_design = entries * (entries + 1) / max(variance, 1e-100) - 1
     return float(min(len(factor) - 1, by_scores, (by_scores + max(by_design, rank)) / 2))
 
 

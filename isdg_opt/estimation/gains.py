@@ -186,7 +186,7 @@ def _noisy(system: System, fit: Regression, asked: str, lag: int | None, window:
     memory = choose_lag(fit, lag)
     if memory is None and (asked == INSTRUMENTS or lag is not None):
         raise InputError(
-            f"Too few samples have one {lag or 1} before them in the same trial to serve as an instrument. "
+            f"Too few samples have a usable instrument at a lag of {lag or 1} within their trial. "
             f"Use {'a shorter lag or ' * ((lag or 1) > 1)}the method least-squares."
         )
     method = asked if asked != "auto" else LEAST_SQUARES if memory is None else INSTRUMENTS
@@ -270,7 +270,7 @@ def _judge_clusters(found: _Found, sums: ClusterSums) -> None:
 def _choice(asked: str, method: str, instrument: Instrument, memory: Memory | None, lag_given: bool) -> str:
     if method != INSTRUMENTS or memory is None:
         if asked == "auto":
-            return "Least squares was chosen because too few samples have an earlier one as instrument."
+            return "Least squares was chosen because too few samples have a usable instrument."
         return f"{_title(method)} was asked for."
     if lag_given:
         reason = "as given"

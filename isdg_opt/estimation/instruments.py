@@ -63,7 +63,7 @@ class Memory(NamedTuple):
 
 
 def choose_lag(fit: Regression, given: int | None) -> Memory | None:
-    """The first lag at which the residuals are uncorrelated, or None if too few samples have a predecessor.
+    """The first lag at which the residuals are uncorrelated, or None if earlier samples are of no use.
 
     Each lag is judged by the residuals of its own estimate, because those of a biased one hold a part of the
     state and never decorrelate. The following lag must pass a laxer test, in case the correlation only
@@ -72,17 +72,19 @@ def choose_lag(fit: Regression, given: int | None) -> Memory | None:
     """
     products = _LaggedProducts(fit)
     if given is not None:
-        if products.pairs([given]) <= fit.p:
+        products.add([given])
+        if not products.determines(given):
             return None
         correction, strong = products.estimate(given)
         return Memory(given, products.correlation(given, correction, 3.0)[1], correction * strong)
-    if products.pairs(LAGS[:2]) <= fit.p:
+    products.add(LAGS[:2])
+    if not products.determines(1):
         return None
     usable: list[Memory] = []
     inflation, previous = 1.0, 0
     for k, (lag, following) in enumerate(pairwise(LAGS)):
         if following not in products.sums:
-            products.pairs(LAGS[k + 1 : k + 5])
+            products.add(LAGS[k + 1 : k + 5])
         if k and products.counts[lag] < 0.6 * products.counts[1]:
             break
         correction, strong = products.estimate(lag)
@@ -158,8 +160,8 @@ class _LaggedProducts:
         self.sums: dict[int, Array] = {}
         self.counts: dict[int, int] = {}
 
-    def pairs(self, lags: Sequence[int]) -> int:
-        """Add these lags in one pass, and return the number of pairs at the first."""
+    def add(self, lags: Sequence[int]) -> None:
+        """Add these lags in one pass."""
         for lag in lags:
             self.sums[lag], self.counts[lag] = np.zeros_like(self.fit.R), 0
         for chunk, white in self.fit.pieces:
@@ -169,7 +171,11 @@ class _LaggedProducts:
                     valid = chunk.age[start:stop] >= lag
                     self.sums[lag] += (white[:, start - lag : stop - lag] * valid) @ white[:, start:stop].T
                     self.counts[lag] += int(np.count_nonzero(valid))
-        return self.counts[lags[0]]
+
+    def determines(self, lag: int) -> bool:
+        """Whether the equations with this lag have one solution, and samples to spare."""
+        p, pairs = self.fit.p, self.counts[lag]
+        return pairs > p and bool(np.linalg.svd(self.sums[lag][:p, :p], compute_uv=False)[-1] > 1e-12 * pairs)
 
     def estimate(self, lag: int) -> tuple[Array, bool]:
         """The correction with one lagged state as the instrument, and whether that is strong."""

@@ -195,7 +195,7 @@ def test_an_idle_player_beside_a_noisy_one(game, record, method):
 
 def test_filtered_noise_gets_a_longer_lag(game, record):
     assert estimate_gains(game.system, record(game, 200)).lag == 1
-    data = record(game, 200, noise=0.2, smoothing=0.7)
+    data = record(game, 2000, noise=0.2, smoothing=0.7)
     short = estimate_quietly(game.system, data, lag=1, window=1)
     assert "still correlated 1 sample apart" in short.warnings[0]
     chosen = estimate_gains(game.system, data)
@@ -229,9 +229,13 @@ def test_one_trial_that_alone_excites_a_direction_is_reported():
         estimate_gains(system, data)
 
 
-def test_without_consecutive_samples_auto_falls_back_and_iv_refuses(game, record):
-    data = record(game, 1)
-    gaps = Trajectories(data.t, data.x, data.u, rows=[2 * np.arange(len(data.t))])
+@pytest.mark.parametrize("cause", ["every other row is missing", "earlier states are zero"])
+def test_without_instruments_auto_falls_back_and_iv_refuses(game, record, cause):
+    data = record(game, duration=0.02)
+    if cause == "earlier states are zero":
+        gaps = Trajectories(data.t, data.x * [[0], [1]], data.u)
+    else:
+        gaps = Trajectories(data.t, data.x, data.u, rows=[[0, 2]] * data.n_trials)
     with pytest.warns(DataWarning, match="biases least squares"):
         assert estimate_gains(game.system, gaps).method == "least-squares"
     with pytest.raises(InputError, match="Use the method least-squares"):

@@ -1,0 +1,55 @@
+"""Which entries of a cost are shown when the user names none."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+from isdg_opt.analysis.player import PlayerResult
+from isdg_opt.errors import DataWarning, InputError
+from isdg_opt.inference.intervals import Intervals
+from isdg_opt.model.entries import Entry, as_entries
+from isdg_opt.model.system import System
+from isdg_opt.report.summary import SHOWN_ENTRIES
+
+
+def require_player(player: PlayerResult) -> PlayerResult:
+    if not isinstance(player, PlayerResult):
+        raise InputError(
+            f"This plot needs one player, such as result.players[0], not a {type(player).__name__}."
+        )
+    return player
+
+
+def system_of(player: PlayerResult) -> System:
+    return player._problem.system
+
+
+def diagonal_entries(player: PlayerResult) -> list[Entry]:
+    """Those that the structure allows: of Q, of the player's own R, and then of the cross weights."""
+    system = system_of(player)
+    allowed = set(player.entries)
+    weights = dict.fromkeys([0, 1 + player.index, *range(1, 1 + system.n_players)])
+    entries = (Entry(w, a, a) for w in weights for a in range(system.weight_sizes[w]))
+    return [entry for entry in entries if entry.label(system) in allowed]
+
+
+def shown_entries(player: PlayerResult) -> list[Entry]:
+    """All entries of a small cost. Of a larger one, the first diagonal entries of Q and of the own R."""
+    if len(player.entries) <= SHOWN_ENTRIES:
+        return as_entries(system_of(player), player.entries)
+    limit = 12 if len(player.entries) <= 120 else 6 if len(player.entries) <= 350 else 2
+    diagonal = diagonal_entries(player)
+    own = [entry for entry in diagonal if entry.weight == 1 + player.index][: max(1, limit // 4)]
+    return [entry for entry in diagonal if entry.weight == 0][: limit - len(own)] + own
+
+
+def intervals_of(player: PlayerResult, level: float, entries: Sequence[Entry]) -> Intervals:
+    """Intervals that include ``entries``. The caller must show ``rejected``, as no warning does.
+
+    Asking for a small cost's entries all together reuses what the summary and the result file computed.
+    """
+    whole = len(player.entries) <= SHOWN_ENTRIES and len(entries) == len(player.entries)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return player.intervals(level, None if whole else entries)

@@ -56,7 +56,7 @@ def legend(ax: Axes, items: dict[str, Any]) -> None:
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=ax.transAxes
-        + ScaledTranslation(0, -0.2 if ax.name == "3d" else -0.48, ax.figure.dpi_scale_trans),
+        + ScaledTranslation(0, -0.3 if ax.name == "3d" else -0.54, ax.figure.dpi_scale_trans),
         ncols=2,
         frameon=False,
         fontsize="small",

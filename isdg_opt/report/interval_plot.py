@@ -45,7 +45,7 @@ def plot_intervals(
     (items[kind],) = ax.plot(
         values, rows, "D", ms=5.5, color=ORANGE, mec="white", mew=0.6, zorder=5, gid="cost"
     )
-    items["Ambiguity (exact gains)"] = ax.hlines(rows, *drawn[:, 2:].T, color=bar, lw=8, gid="ambiguity")
+    items["Ambiguity"] = ax.hlines(rows, *drawn[:, 2:].T, color=bar, lw=8, gid="ambiguity")
     if found.method != "bounds":
         dashes = "dashed" if found.rejected else "solid"
         items[_noise_label(found)] = ax.hlines(rows, *drawn[:, :2].T, line, dashes, lw=1.3, gid="interval")
@@ -57,13 +57,15 @@ def plot_intervals(
             (items["No bound"],) = ax.plot(np.full(endless.size, edge), endless, marker, **style)
 
     ax.set_yticks(rows, [short(entry.label(system), 30) for entry in chosen], fontsize="small", **LITERAL)
+    if not found.rejected:
+        _write_ends(ax, ends)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     ax.grid(axis="x", color=GREY, alpha=0.2, lw=0.6)
     ax.set_axisbelow(True)
     partial = entries is None and len(chosen) < len(player.entries)
     title = f"{name}: " + (f"{len(chosen)} of {len(player.entries)} entries" if partial else "entry by entry")
     if found.rejected:
-        title = f"{name}: rejected by the data\nThese ranges cover no true cost"
+        title = f"{name}: rejected by the data\nThese ranges are no intervals for a true cost"
     stretched = " (logarithmic away from 0)" if ax.get_xscale() == "symlog" else ""
     canvas.label(ax, f"{title}\nat the scale {found.normalization}", f"Weight{stretched}")
     canvas.legend(ax, items)
@@ -71,7 +73,18 @@ def plot_intervals(
 
 
 def interval_figure_size(entries: int) -> tuple[float, float]:
-    return 5.0, 2.1 + 0.22 * max(entries, 4)
+    return 6.0, 2.1 + 0.22 * max(entries, 4)
+
+
+def _write_ends(ax: Axes, ends: Array) -> None:
+    """Beside each row, since an interval can be narrower than its marker."""
+    for row, (low, high) in enumerate(ends[:, :2] + 0.0):
+        digits = next((d for d in range(3, 7) if f"{low:.{d}g}" != f"{high:.{d}g}"), 0)
+        pair = (low, high) if digits else (low,)
+        text = " to ".join(f"{float(f'{end:.{digits or 4}g}'):g}" for end in pair)
+        place: dict[str, Any] = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+        text = text.replace("inf", "∞").replace("-", "−")
+        ax.annotate(text, (1, row), (9, 0), va="center", fontsize="small", **place, **LITERAL)
 
 
 def _noise_label(found: Intervals) -> str:

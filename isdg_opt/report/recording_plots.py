@@ -65,9 +65,10 @@ def plot_trajectories(
         items["Recording, mean ± 2σ"] = _draw_band(ax, times, band, "recording")
         seen = np.concatenate([band.mean, band.mean - 2 * band.deviation, band.mean + 2 * band.deviation])
     name = "Stabilised model" if found.stabilized else "Unstable model" if found.instability else "Model"
-    items[f"{name}, mean ± 2σ"] = _draw_band(ax, times, model, "model")
+    items[name + ", mean ± 2σ" * bool((model.deviation > 0).any())] = _draw_band(ax, times, model, "model")
     _keep_in_view(ax, seen, model)
     ax.margins(x=0)
+    ax.locator_params(axis="x", steps=[1, 2, 5, 10])
     trials = count(data.n_trials, "trial")
     trials = trials if len(recorded.values) == data.n_trials else f"{len(recorded.values)} of {trials}"
     title = f"{_prefix(result, condition)}{short(names[column])} in {trials}"

@@ -63,13 +63,11 @@ def plot_solution_set(
         small = 5 if shape.exact else 3
         items["Extreme points"] = _mark(ax, shape.extreme, "extreme points", "o", small, color=BLUE)
         with suppress(IsdgError):
-            center = np.array(
-                [[entry.of(ball.cost) for entry in chosen] for ball in [cone.chebyshev_center()]]
-            )
+            middle = cone.chebyshev_center().cost
+            center = np.array([[entry.of(middle) for entry in chosen]])
             items["Chebyshev centre"] = _mark(ax, center, "centre", "+", 13, color=GREEN, mew=2)
     else:
-        whole = "Solution set: a single point" if cone.dimension == 1 else "Both entries are fixed"
-        whole = whole.replace("Both", "All three") if three_d else whole
+        whole = "Solution set: a single point" if cone.dimension == 1 else "These entries are fixed"
         items[whole] = _mark(ax, shape.corners, "set", "o", 13, color=BLUE, mfc=_AREA["facecolor"])
     kind = "Nearest cost" if player.nearest else "Reported cost"
     items[kind] = _mark(ax, reported, "cost", "D", 5.5, color=ORANGE, mec="white", mew=0.6)
@@ -99,7 +97,7 @@ def _default_entries(player: PlayerResult, cone: SolutionSet) -> list[Entry]:
 
 
 def _mark(ax: Axes, points: Array, gid: str, marker: str, size: float, **style: Any) -> Line2D:
-    return ax.plot(*points.T, ls="none", marker=marker, ms=size, gid=gid, zorder=5, clip_on=False, **style)[0]
+    return ax.plot(*points.T, ls="none", marker=marker, ms=size, gid=gid, zorder=5, **style)[0]
 
 
 def _draw_hull(ax: Axes, corners: Array) -> Any:
@@ -135,4 +133,8 @@ def _frame(ax: Axes, corners: Array) -> None:
     ax.locator_params(nbins=5)
     ax.ticklabel_format(scilimits=(-3, 5), useOffset=False)
     if corners.shape[1] == 3:
-        ax.set_box_aspect(None, zoom=0.86)  # type: ignore[call-arg]
+        ax.set_box_aspect(None, zoom=0.88)  # type: ignore[call-arg]
+        ax.locator_params(nbins=4)
+        ax.tick_params(labelsize="small")
+        for axis in "xyz":
+            getattr(ax, f"{axis}axis").labelpad = 10

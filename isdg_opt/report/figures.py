@@ -1,0 +1,96 @@
+"""The plots that a report holds, as inline images."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from isdg_opt.analysis.findings import Findings
+from isdg_opt.analysis.player import PlayerResult
+from isdg_opt.errors import IsdgError
+from isdg_opt.report import canvas
+from isdg_opt.report.interval_plot import interval_figure_size, plot_intervals
+from isdg_opt.report.recording_plots import plot_gain_fit, plot_trajectories
+from isdg_opt.report.selection import intervals_of, shown_entries
+from isdg_opt.report.set_plot import plot_solution_set
+
+_MOST = 4
+"""Of players and of conditions."""
+_SET_ENTRIES = 120
+_STYLE = ["default", {"svg.fonttype": "none", "svg.hashsalt": "isdg-opt"}]
+
+
+class Picture(NamedTuple):
+    """``source`` is a data URL. Without one, the caption says what is missing and why."""
+
+    caption: str
+    source: str | None = None
+
+
+def pictures(findings: Findings, level: float) -> list[Picture]:
+    found = [picture for player in findings.players[:_MOST] for picture in _of_player(player, level)]
+    found += [picture for c in range(len(findings.conditions))[:_MOST] for picture in _of_data(findings, c)]
+    for kind, items in (("players", findings.players), ("conditions", findings.conditions)):
+        if len(items) > _MOST:
+            found.append(Picture(f"Only the first {_MOST} {kind} are drawn."))
+    return found
+
+
+def _of_player(player: PlayerResult, level: float) -> Iterator[Picture]:
+    if player.certificate is None or player.cost is None:
+        return
+    if player.has_intervals and (entries := shown_entries(player)):
+        try:
+            rejected = intervals_of(player, level, entries).rejected
+        except IsdgError:
+            rejected = True
+        if not rejected:
+            caption = f"{player.name}: how far each entry can range. More trials do not narrow the ambiguity."
+            yield _drawn(partial(plot_intervals, player, level), caption, interval_figure_size(len(entries)))
+    if len(player.entries) > _SET_ENTRIES:
+        yield Picture(f"{player.name}: the set is slow to draw at this size. Call plot_solution_set for it.")
+        return
+    caption = f"{player.name}: the solution set, seen along two entries."
+    caption += " It takes the gain as exact, and so leaves out the noise." * bool(player.test)
+    yield _drawn(partial(plot_solution_set, player), caption, (5.0, 4.2))
+
+
+def _of_data(findings: Findings, c: int) -> Iterator[Picture]:
+    condition = findings.conditions[c]
+    if condition.data is None:
+        if any(player.nearest for player in findings.players):
+            caption = "Each gain entry against the one that the cost explains."
+            yield _drawn(partial(plot_gain_fit, findings, condition=c), caption)
+        if condition.estimate and not c:
+            yield Picture("A result file does not hold the recording, so no trajectories are drawn.")
+        return
+    for state in condition.system.states[: 2 if len(findings.conditions) == 1 else 1]:
+        caption = f"{state} against the model, run from the recorded initial states without sensor noise."
+        yield _drawn(partial(plot_trajectories, findings, signal=state, condition=c), caption)
+    for player in findings.players[:_MOST]:
+        control = condition.system.controls[player.index][0]
+        caption = f"{player.name}: the recorded {control} against what the gain predicts."
+        yield _drawn(partial(plot_gain_fit, findings, control=control, condition=c), caption)
+
+
+def _drawn(plot: Callable[..., Axes], caption: str, size: tuple[float, float] = canvas.SIZE) -> Picture:
+    """The text stays text, so the browser finds glyphs that Matplotlib's font lacks."""
+    content = io.BytesIO()
+    with style.context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(figsize=size, layout="constrained")
+        try:
+            plot(ax=figure.add_subplot())
+        except IsdgError as error:
+            return Picture(f"{caption} This could not be drawn. {error}")
+        metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        figure.savefig(content, format="svg", dpi=150, metadata=metadata)
+    return Picture(caption, "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode())

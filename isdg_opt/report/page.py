@@ -1,0 +1,45 @@
+"""A result as one self-contained HTML page, and as a fragment for notebooks."""
+
+from __future__ import annotations
+
+from functools import cache
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from isdg_opt.analysis.findings import Findings
+from isdg_opt.model.arrays import as_level
+from isdg_opt.report import sections, summary
+from isdg_opt.table import Table, printable, show
+
+_NOTEBOOK_STATES = 10
+
+
+def report_page(findings: Findings, level: float = 0.95) -> str:
+    """Verdicts, costs, what is identified, plots, diagnostics, certificates, and how to repeat the run."""
+    from isdg_opt.report.figures import pictures  # A notebook's view does without Matplotlib.
+
+    level = as_level(level)
+    template = _environment().get_template("page.html")
+    return template.render(findings=findings, level=level, pictures=pictures(findings, level))
+
+
+def notebook_view(findings: Findings) -> str:
+    """The verdicts and small costs. Its styles are inline, and its colours are the notebook's own."""
+    template = _environment().get_template("notebook.html")
+    return template.render(findings=findings, level=0.95, small=findings.system.n_states <= _NOTEBOOK_STATES)
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("isdg_opt.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    environment.globals.update(sections=sections, summary=summary)
+    environment.filters["show"] = show
+    environment.tests["table"] = lambda block: isinstance(block, Table)
+    return environment

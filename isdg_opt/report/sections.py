@@ -1,0 +1,171 @@
+"""What a report says, as sentences and tables."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from functools import wraps
+from typing import ParamSpec
+
+import numpy as np
+
+from isdg_opt.analysis.conditions import Condition
+from isdg_opt.analysis.findings import Findings
+from isdg_opt.analysis.player import PlayerResult
+from isdg_opt.errors import IsdgError
+from isdg_opt.inverse.certificate import Certificate, Status
+from isdg_opt.model.arrays import Array, count
+from isdg_opt.model.system import System
+from isdg_opt.report import summary
+from isdg_opt.report.selection import intervals_of, shown_entries
+from isdg_opt.table import Table
+
+Block = str | Table
+_P = ParamSpec("_P")
+
+
+def _optional(section: Callable[_P, Iterator[Block]]) -> Callable[_P, list[Block]]:
+    """Keep what a section had to say before it failed, and say why it ends there."""
+
+    @wraps(section)
+    def collect(*arguments: _P.args, **options: _P.kwargs) -> list[Block]:
+        blocks: list[Block] = []
+        try:
+            for block in section(*arguments, **options):
+                blocks.append(block)
+        except IsdgError as error:
+            blocks.append(f"This part could not be computed. {error}")
+        return blocks
+
+    return collect
+
+
+def game_sentence(findings: Findings) -> str:
+    system = findings.system
+    parts = [count(system.n_players, "player"), count(system.n_states, "state"), f"{system.time} time"]
+    if len(findings.conditions) > 1:
+        return ", ".join([*parts, count(len(findings.conditions), "condition")]) + "."
+    return ", ".join([*parts, *_features(system)]) + "."
+
+
+@_optional
+def cost(system: System, player: PlayerResult, level: float) -> Iterator[Block]:
+    """What kind of cost this is, and its matrices."""
+    if player.cost is None:
+        yield "No cost was found."
+        return
+    if player.certificate is None:
+        kind = "A best effort that nothing proves"
+    elif (player.test and player.test.rejects(1 - level)) or player.within_tolerance is False:
+        kind = "The nearest cost found, which the data rejects"
+    elif player.nearest:
+        kind = "The nearest cost found"
+    else:
+        kind = "One cost that explains the " + ("estimated gain" if player.test else "gain")
+    yield f"{kind}, at the scale {player.normalization}."
+    yield _matrix("Q", system.states, player.cost.Q)
+    for j, (names, weight) in enumerate(zip(system.controls, player.cost.R)):
+        if weight.any():
+            yield _matrix("Own R" if j == player.index else f"R on {system.players[j]}", names, weight)
+    if zero := [name for name, weight in zip(system.players, player.cost.R) if not weight.any()]:
+        yield f"It puts no weight on the controls of {' and '.join(zero)}."
+
+
+@_optional
+def identified(player: PlayerResult, level: float) -> Iterator[Block]:
+    """Each entry's range, unless the data rejects what the ranges assume."""
+    if not player.has_intervals:
+        unknown = player.status == Status.UNDECIDED
+        yield "Nothing is identified: " + (
+            "there is no verdict." if unknown else "no cost explains the gain."
+        )
+        return
+    if (player.test and player.test.rejects(1 - level)) or player.within_tolerance is False:
+        yield (
+            "No intervals are given. They assume that this player responds optimally under the chosen "
+            "structure, and the data rejects that."
+        )
+        return
+    entries = shown_entries(player)
+    if len(entries) < len(player.entries):
+        yield (
+            f"Each entry takes several semidefinite programs, so only {len(entries)} diagonal ones of the "
+            f"{len(player.entries)} are shown. Call player.intervals(entries=...) for others."
+        )
+    intervals = intervals_of(player, level, entries)
+    table = intervals.table()
+    if player.nearest and not player.has_enough_equations:
+        yield table  # The nearest gain's set is narrower than those of the gains around it.
+        return
+    ranges = (player.nearest or player).solution_set.identifiability(entries)
+    kinds = dict(zip(ranges["entry"], ranges["identified"]))
+    column = "identified" if intervals.method == "bounds" else "for exact gains"
+    yield Table.of(({**row, column: kinds[row["entry"]]} for row in table), table.caption)
+
+
+@_optional
+def narrowing(player: PlayerResult) -> Iterator[Block]:
+    if len(player.entries) > summary.SHOWN_ENTRIES:
+        yield "To see what each condition adds, call player.narrowing(). It is slow at this size."
+    elif player.cost is not None:
+        table = player.narrowing()
+        yield "As the conditions are added, one by one (a dimension of 1 leaves only the scale open):"
+        yield table
+
+
+@_optional
+def diagnostics(findings: Findings, condition: Condition) -> Iterator[Block]:
+    """The data's sentences, with each warning on its own, and the gains."""
+    sentences = summary.data_sentences(condition)
+    if len(findings.conditions) > 1:
+        sentences.insert(0, f"The model has {', '.join(_features(condition.system))}.")
+    yield " ".join(sentence for sentence in sentences if not sentence.startswith("Warning:"))
+    yield from (sentence for sentence in sentences if sentence.startswith("Warning:"))
+    system, estimate, rows = condition.system, condition.estimate, []
+    explained = {
+        p.index: p.nearest.gains[findings.conditions.index(condition)] for p in findings.players if p.nearest
+    }
+    for i, gain in enumerate(condition.gains):
+        for a, name in enumerate(system.controls[i]):
+            rows.append((name, *gain[a].tolist()))
+            if estimate and not estimate.exact:
+                errors = (float(f"{error:.2g}") for error in estimate.standard_errors[i][a])
+                rows.append(("± standard error", *errors))
+            if i in explained:
+                rows.append(("↳ nearest explained", *explained[i][a].tolist()))
+    kind = "The nearest stabilising gains" if condition.stabilized else "The gains"
+    yield Table(("K", *system.states), tuple(rows), f"{kind} of u = −Kx.")
+
+
+def certificates(player: PlayerResult) -> list[tuple[str, bool | None, str]]:
+    """For each claim: what it is, whether its proof holds, and what was proved."""
+
+    def checked(claim: str, certificate: Certificate) -> tuple[str, bool, str]:
+        verification = certificate.verify()
+        return claim, verification.ok, verification.message
+
+    if player.certificate is None:
+        return [("No claim is made.", None, player.reason or "")]
+    nearest = [checked("The nearest cost.", player.nearest.certificate)] if player.nearest else []
+    return [checked(f"The status “{player.status}”.", player.certificate), *nearest]
+
+
+def settings(findings: Findings, level: float) -> dict[str, str]:
+    """The options, as JSON."""
+    options = findings.options | {"level": level}
+    return {name: json.dumps(value, ensure_ascii=False) for name, value in options.items()}
+
+
+def _features(system: System) -> list[str]:
+    noise = [count(len(system.noise), "noise channel")] * bool(system.noise)
+    noise += ["additive noise"] * (system.E is not None)
+    return (noise or ["no process noise"]) + [f"the discount rate {system.discount:g}"] * bool(
+        system.discount
+    )
+
+
+def _matrix(title: str, names: Sequence[str], matrix: Array) -> Table:
+    """An entry that is round-off beside its diagonal entries reads as 0."""
+    sizes = np.sqrt(np.abs(matrix.diagonal()))
+    shown = np.where(np.abs(matrix) > 1e-9 * np.outer(sizes, sizes), matrix, 0.0)
+    return Table((title, *names), tuple((name, *row) for name, row in zip(names, shown.tolist())))

@@ -95,8 +95,8 @@ def require_alike(first: System, others: Sequence[System], what: str) -> None:
     for k, other in enumerate(others):
         if as_system(other).weight_sizes != first.weight_sizes:
             raise InputError(
-                f"{what.format(k + 1)} has {count(other.n_states, 'state')} and inputs {list(other.n_inputs)}, not "
-                f"{count(first.n_states, 'state')} and inputs {list(first.n_inputs)}. "
+                f"{what.format(k + 1)} has {count(other.n_states, 'state')} and inputs "
+                f"{list(other.n_inputs)}, not {count(first.n_states, 'state')} and inputs {list(first.n_inputs)}. "
                 "Give an absent player or input a zero column in B."
             )
         if other.time != first.time:

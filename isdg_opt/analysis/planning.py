@@ -39,7 +39,7 @@ def rank_experiments(
             however slight, would look as good as a large one.
 
     Returns:
-        The best candidate first, with its ``index`` among those given, the share ``removed``, and the expected
+        The best first, with its ``index`` among those given, the share ``removed``, and the expected
         ``dimension`` of a player's cone afterwards. Where no equilibrium is found, nothing counts as removed.
     """
     named = dict(candidates) if isinstance(candidates, Mapping) else None
@@ -60,7 +60,7 @@ def rank_experiments(
             record |= {"sampling error": removed.std(ddof=1) / np.sqrt(samples), "dimension": left.mean()}
             records.append(record | {"solved": np.mean([one is not None for one in found])})
             advance(1)
-    caption = f"Expected share of the costs' spread removed, from {samples} sampled truths, for gains good to {precision:g}."
+    caption = f"Expected share of the spread removed, over {samples} truths, for gains good to {precision:g}."
     return Table.of(sorted(records, key=lambda record: -record["removed"]), caption, digits=3)
 
 

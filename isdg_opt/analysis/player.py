@@ -107,6 +107,11 @@ class PlayerResult:
         crossed = any(mask.any() for j, mask in enumerate(rules.patterns[1:]) if j != self.index)
         return crossed and not rules.restricts_Q and len(self._conditions) == 1
 
+    @property
+    def has_enough_equations(self) -> bool:
+        """Whether the gains have at least as many entries as the structure has unknowns, scale aside."""
+        return self._metric.equations >= self._problem.rule_cone.dimension - 1
+
     @cached_property
     def nearest(self) -> Nearest | None:
         """For an infeasible gain, the nearest cost and the gain that it does explain."""
@@ -122,7 +127,7 @@ class PlayerResult:
 
     @cached_property
     def test(self) -> NashTest | None:
-        """Whether the data rejects that this gain is a best response. None without noise or without a cost."""
+        """Whether the data rejects that this gain is a best response. None without noise or a cost."""
         if not self._metric.noisy or self.cost is None:
             return None
         return player_test(self._metric, self._fit if isinstance(self._fit, Fit) else None)

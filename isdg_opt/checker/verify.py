@@ -18,6 +18,8 @@ from isdg_opt.checker.proofs import (
     check_witness,
 )
 
+STATUSES = ("feasible", "boundary", "infeasible")
+
 
 @dataclass(frozen=True)
 class Verification:
@@ -27,8 +29,8 @@ class Verification:
         message: what was proved, or the first claim that failed.
         gain_distance, cost_distance: rigorous bounds on the relative distance from the exactly optimal pair
             to the given gain and to the reported cost.
-        eigenvalue_bound: what the witness proves. In the certificate's units, no consistent cost of unit trace
-            has a least eigenvalue of R_ii (infeasible) or of Q (boundary) above this.
+        eigenvalue_bound: what the witness proves. In the certificate's units, no consistent cost of unit
+            trace has a least eigenvalue of R_ii (infeasible) or of Q (boundary) above this.
         subject: in a file's verification, whose status this is about.
     """
 
@@ -49,10 +51,11 @@ def verify_document(document: Any) -> list[Verification]:
     return [replace(verify_player(games, p), subject=_subject(games[0], p)) for p in document["players"]]
 
 
-def verify_player(games: list[Any], player: Any) -> Verification:
+def verify_player(games: list[Any], player: Any, claims: tuple[str, ...] = STATUSES) -> Verification:
     """Check one player's status, gain, cost and certificate against the games of all conditions."""
     try:
         with ctx.workprec(PRECISION):
+            require(player["status"] in claims, "there is no verdict")
             verification = _verify(games, player)
             if player.get("nearest") is not None:
                 _verify_nearest(games, player)
@@ -75,7 +78,6 @@ def _subject(game: Any, player: Any) -> str:
 def _verify(games: list[Any], player: Any) -> Verification:
     i, status, certificate = player["index"], player["status"], player["certificate"]
     require(certificate is not None, "there is no certificate")
-    require(status in ("feasible", "boundary", "infeasible", "optimal"), "the status has no theorem")
     require(status == certificate["claim"], "the status is not the one that the certificate is for")
     require(i >= 0 and np.array_equal(player["gain"], games[0]["K"][i]), "the gain is not the game's")
     require(player.get("name") in (None, games[0]["players"][i]), "the name is not the game's")
@@ -93,8 +95,8 @@ def _verify(games: list[Any], player: Any) -> Verification:
         if bound:
             known = ", or a known entry," if ">" in rules.relations else ""
             text = (
-                f"Any cost of unit trace that makes this gain a best response has an eigenvalue of R_ii{known} "
-                f"of at most {bound:.1e}, in the certificate's units."
+                f"Any cost of unit trace that makes this gain a best response has an eigenvalue of "
+                f"R_ii{known} of at most {bound:.1e}, in the certificate's units."
             )
         if player["rules"]["custom"]:
             caveat = (

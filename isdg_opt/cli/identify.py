@@ -150,7 +150,7 @@ def finish(
     table: str | None = None,
     matrices: str | None = None,
 ) -> None:
-    """Check the certificates, write the files and print. Everything is computed before anything is written."""
+    """Check the certificates, write the files and print. Nothing is written until all is computed."""
     from isdg_opt.report.summary import SHOWN_ENTRIES
 
     with working("Checking the certificates"), warnings.catch_warnings(action="ignore", category=DataWarning):

@@ -37,8 +37,8 @@ def demo(json: JsonOption = None, report: ReportOption = None) -> None:
         data = isdg.simulate(game.system, game.gains, x0=[-1.0], duration=3.0, dt=0.01, trials=20, seed=0)
         result = isdg.identify(game.system, data)
         inside = [
-            f"The true cost of {player.name} is {'' if player.solution_set.contains(cost) else 'NOT '}in the set."
-            for player, cost in zip(result.players, game.costs)
+            f"The true cost of {one.name} is {'' if one.solution_set.contains(cost) else 'NOT '}in the set."
+            for one, cost in zip(result.players, game.costs)
         ]
         text = _DEMO.format(*(K.item() for K in game.gains), result.summary(), " ".join(inside))
     finish(result, text, 0.95, json, report)
@@ -76,5 +76,6 @@ def init(folder: Annotated[str, Argument(help="It is created if need be.")] = ".
         f"Wrote {game_path}: a person and a robot who move one load, in m, m/s and N.\n"
         f"Wrote {data_path}: 60 simulated trials with sensor noise.\n"
         "The file's Q and R made that recording. identify does not read them, so you may delete them.\n\n"
-        f"Try: isdg-opt identify {game_path} {data_path} --diagonal --no-cross-weights --normalization control"
+        f"Try: isdg-opt identify {game_path} {data_path} "
+        "--diagonal --no-cross-weights --normalization control"
     )

@@ -29,7 +29,7 @@ class GainEstimate:
         dof: the effective degrees of freedom of the covariance, for t intervals and Hotelling tests.
         exact: whether the controls are a linear function of the states to round-off. F is then zero.
         method: the estimator that was used.
-        lag, window: the instrument is the mean of ``window`` states, the latest ``lag`` samples back.
+        lag, average: the instrument is the mean of ``average`` states, the latest ``lag`` samples back.
         choice: what was chosen, and why.
         r_squared: for each player, the explained share of each control's mean square about the center.
         instrument_strength: the first-stage F statistic in the weakest direction. Below 10 is weak.
@@ -44,7 +44,7 @@ class GainEstimate:
     exact: bool
     method: str
     lag: int | None
-    window: int | None
+    average: int | None
     choice: str
     r_squared: list[Array]
     instrument_strength: float | None
@@ -79,7 +79,7 @@ class GainEstimate:
             raise InputError("These gains came from another recording. Pass the one that gave them.")
         if self.exact:
             return Resampler(gains, None)
-        instrument = Instrument(self.lag, self.window) if self.lag and self.window else None
+        instrument = Instrument(self.lag, self.average) if self.lag and self.average else None
         shift = np.zeros(sum(gains.shape)) if self.center is None else self.center.shift
         stream = Stream(data, shift, sum(instrument or (1,)))
         fit = Regression(stream, self.center is not None and self.center.fitted)

@@ -22,13 +22,13 @@ from isdg_opt.estimation.clusters import (
 )
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.estimation.instruments import (
+    AVERAGES,
     LAGS,
     WEAK,
-    WINDOWS,
     Instrument,
     Memory,
+    choose_average,
     choose_lag,
-    choose_window,
     strength,
 )
 from isdg_opt.estimation.regression import Regression, combination
@@ -50,7 +50,7 @@ def estimate_gains(
     method: str = "auto",
     *,
     lag: int | None = None,
-    window: int | None = None,
+    average: int | None = None,
     center: Any = None,
 ) -> GainEstimate:
     """Fit ``u_i = -K_i x``. Each of the result's ``warnings`` is also issued as a ``DataWarning``.
@@ -61,14 +61,14 @@ def estimate_gains(
             needs equally large noise on every state and control. ``"auto"`` is least squares where that
             fits exactly, and otherwise instrumental variables.
         lag: how many samples back the instruments start. By default the residuals' autocorrelation decides.
-        window: how many earlier states each instrument averages. By default, whichever is most precise.
+        average: how many earlier states each instrument averages. By default, whichever is most precise.
         center: ``"mean"`` to fit an offset, or a set point ``(state, [each player's controls])``. With a
             state alone the controls there are fitted, so the gains are those of ``"mean"``.
 
     Raises:
         ExcitationError: there is too little data, or it never visits some state directions.
     """
-    estimate = estimate_quietly(system, data, method, lag=lag, window=window, center=center)
+    estimate = estimate_quietly(system, data, method, lag=lag, average=average, center=center)
     for message in estimate.warnings:
         warnings.warn(message, DataWarning, stacklevel=2)
     return estimate
@@ -86,20 +86,20 @@ def estimate_quietly(
     method: str = "auto",
     *,
     lag: int | None = None,
-    window: int | None = None,
+    average: int | None = None,
     center: Any = None,
 ) -> GainEstimate:
     """``estimate_gains`` without issuing the warnings, which the result still lists."""
     require_recording(as_system(system), data)
     asked = as_method(method)
-    if asked in (LEAST_SQUARES, TOTAL) and (lag is not None or window is not None):
-        raise InputError(f"lag and window belong to instrumental variables, not to {asked}. Leave them out.")
+    if asked in (LEAST_SQUARES, TOTAL) and (lag is not None or average is not None):
+        raise InputError(f"lag and average belong to instrumental variables, not to {asked}. Leave them out.")
     lag = None if lag is None else as_integer(lag, "lag")
-    window = None if window is None else as_integer(window, "window")
+    average = None if average is None else as_integer(average, "average")
     point = as_center(system, center)
-    stream = Stream(data, point.shift, (lag or LAGS[-1]) + max(window or 1, WINDOWS[-1]))
+    stream = Stream(data, point.shift, (lag or LAGS[-1]) + max(average or 1, AVERAGES[-1]))
     fit = Regression(stream, point.fitted, system.states)
-    found = (_exact if fit.exact else _noisy)(system, fit, asked, lag, window)
+    found = (_exact if fit.exact else _noisy)(system, fit, asked, lag, average)
 
     K = fit.frame.gains(found.coefficients) + 0.0
     agreement = check_model(system, fit, found.unbiased, found.instrument, found.edges)
@@ -119,7 +119,7 @@ def estimate_quietly(
         exact=fit.exact,
         method=found.method,
         lag=found.instrument.lag if lagged else None,
-        window=found.instrument.window if lagged else None,
+        average=found.instrument.average if lagged else None,
         choice=found.choice,
         r_squared=_by_player(system, fit.r_squared(found.coefficients)),
         instrument_strength=found.strength,
@@ -153,7 +153,7 @@ class _Found:
     warnings: list[str] = field(default_factory=list)
 
 
-def _exact(system: System, fit: Regression, asked: str, lag: int | None, window: int | None) -> _Found:
+def _exact(system: System, fit: Regression, asked: str, lag: int | None, average: int | None) -> _Found:
     """Gains that leave no residual solve the equations of all three estimators."""
     coefficients = fit.frame.coefficients(np.zeros((fit.p, fit.stream.m)))
     K = fit.frame.gains(coefficients)
@@ -169,7 +169,7 @@ def _exact(system: System, fit: Regression, asked: str, lag: int | None, window:
         factor=np.zeros((1, K.size)),
         dof=float(fit.stream.size - fit.p),
         unbiased=K,
-        instrument=Instrument(lag or 1, window or 1),
+        instrument=Instrument(lag or 1, average or 1),
         block_length=block_length,
         edges=edges,
     )
@@ -182,7 +182,7 @@ def _exact(system: System, fit: Regression, asked: str, lag: int | None, window:
     return found
 
 
-def _noisy(system: System, fit: Regression, asked: str, lag: int | None, window: int | None) -> _Found:
+def _noisy(system: System, fit: Regression, asked: str, lag: int | None, average: int | None) -> _Found:
     memory = choose_lag(fit, lag)
     if memory is None and (asked == INSTRUMENTS or lag is not None):
         raise InputError(
@@ -191,7 +191,7 @@ def _noisy(system: System, fit: Regression, asked: str, lag: int | None, window:
         )
     method = asked if asked != "auto" else LEAST_SQUARES if memory is None else INSTRUMENTS
     reach = 1 if memory is None else memory.lag
-    instrument = Instrument(reach, window or choose_window(fit, reach))
+    instrument = Instrument(reach, average or choose_average(fit, reach))
     block_length = choose_block_length(fit.stream, reach)
     edges = cluster_edges(fit.stream, block_length)
     sums = ClusterSums.of(fit, edges, method, instrument if method == INSTRUMENTS else None)
@@ -278,7 +278,7 @@ def _choice(asked: str, method: str, instrument: Instrument, memory: Memory | No
         reason = "the longest usable one"
     else:
         reason = "as the residuals are uncorrelated" + " that far apart" * (instrument.lag > 1)
-    averaged = f", averaging {instrument.window} earlier states" * (instrument.window > 1)
+    averaged = f", averaging {instrument.average} earlier states" * (instrument.average > 1)
     why = "chosen because the fit is not exact" if asked == "auto" else "asked for"
     lag = count(instrument.lag, "sample")
     return f"Instrumental variables were {why}, with a lag of {lag} ({reason}){averaged}."

@@ -13,7 +13,7 @@ from isdg_opt.estimation.regression import Piece, Regression
 from isdg_opt.model.arrays import Array
 
 LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-WINDOWS = (1, 4, 16, 64)
+AVERAGES = (1, 4, 16, 64)
 WEAK = 10.0
 """Instruments count as weak below this first-stage F statistic."""
 
@@ -22,15 +22,15 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Instrument(NamedTuple):
-    """The mean of up to ``window`` states, the latest ``lag`` samples back, from the same unbroken run."""
+    """The mean of up to ``average`` states, the latest ``lag`` samples back, from the same unbroken run."""
 
     lag: int
-    window: int
+    average: int
 
     def of(self, piece: Piece, p: int) -> Array:
         """The instrument of each column, or zero where its run is younger than the lag."""
         regressors, age = piece.white[:p], piece.chunk.age
-        if self.window > 1:
+        if self.average > 1:
             return self.at(_running_sums(regressors), np.arange(len(age)), age)
         z = np.zeros_like(regressors)
         np.multiply(
@@ -40,7 +40,7 @@ class Instrument(NamedTuple):
 
     def at(self, sums: Array, columns: Array, age: Array) -> Array:
         """The instrument of some columns, from the running sums of the regressors."""
-        used = np.clip(age + (1 - self.lag), 0, self.window)
+        used = np.clip(age + (1 - self.lag), 0, self.average)
         end = columns + (1 - self.lag)
         z = sums.take(end, axis=1, mode="clip")
         z -= sums.take(end - used, axis=1, mode="clip")
@@ -102,25 +102,25 @@ def choose_lag(fit: Regression, given: int | None) -> Memory | None:
     return usable[-1]
 
 
-def choose_window(fit: Regression, lag: int) -> int:
-    """The window whose instruments promise the least variance, judged on a scattered part of the samples.
+def choose_average(fit: Regression, lag: int) -> int:
+    """How many states to average for the least variance, judged on a scattered part of the samples.
 
     Averaging takes the sensor noise out of the instruments. That matters most in the tail of a decaying
     trial, where a single earlier sample is noise alone.
     """
     p, share = fit.p, max(_PILOT_SAMPLES / fit.stream.size, 0.1)
-    zz, zx = np.zeros((2, len(WINDOWS), p, p))
+    zz, zx = np.zeros((2, len(AVERAGES), p, p))
     for chunk, white in fit.pieces:
         columns = np.arange(chunk.core.start, chunk.core.stop)
         if share < 0.5:
             columns = columns[(np.arange(int(share * len(columns))) * _GOLDEN % 1 * len(columns)).astype(int)]
         sums, age, x = _running_sums(white[:p]), chunk.age[columns], white[:p].take(columns, axis=1)
-        for k, window in enumerate(WINDOWS):
-            z = Instrument(lag, window).at(sums, columns, age)
+        for k, average in enumerate(AVERAGES):
+            z = Instrument(lag, average).at(sums, columns, age)
             zz[k] += z @ z.T
             zx[k] += z @ x.T
     variances = [(1 / np.maximum(_canonical(*pair)[0], 1e-100) ** 2).sum() for pair in zip(zz, zx)]
-    return next(w for w, variance in zip(WINDOWS, variances) if variance <= 1.02 * min(variances))
+    return next(w for w, variance in zip(AVERAGES, variances) if variance <= 1.02 * min(variances))
 
 
 def strength(zz: Array, zx: Array, samples: int) -> tuple[float, Array]:

@@ -36,6 +36,10 @@ class Lyapunov:
         self._drift = G[0] if discrete else F
         self._noise = G[1:] if discrete else G
 
+    def __reduce__(self) -> tuple[type, tuple[Array, Array, bool]]:
+        """The cached factors stay behind when this is sent to another process."""
+        return Lyapunov, (self.F, self.G, self.discrete)
+
     def __call__(self, P: Array) -> Array:
         half = P @ self.F
         for G in self.G:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 from isdg_opt.geometry.extreme import quadratic_forms
 from isdg_opt.geometry.section import Section
@@ -39,11 +40,12 @@ def largest_ball(section: Section, facets: Array | None) -> Ball:
         radius = float((facets @ point / np.maximum(reach, 1e-300)).min() / unit)
         return Ball(point, radius, radius)
     blocks = split(axes, section.frame.sizes)
-    metrics = (section.user_identity, [np.eye(size) for size in section.frame.sizes])
-    shapes = [
-        join([bound(E, T) for E, T in zip(blocks, Ts)]) for Ts in metrics for bound in (_root, _spectral)
-    ]
-    point, radius = max((_within_shape(section, axes, s) for s in shapes), key=lambda ball: ball[1])
+    point, radius = section.center, 0.0
+    for metric in (section.user_identity, None, None):
+        metrics = metric or split(point, section.frame.sizes)
+        shapes = [join([bound(E, T) for E, T in zip(blocks, metrics)]) for bound in (_root, _spectral)]
+        balls = [(point, radius), *(_within_shape(section, axes, shape) for shape in shapes)]
+        point, radius = max(balls, key=lambda ball: ball[1])
     return Ball(point, radius / unit, max(radius, _upper_bound(section, axes, point, radius)) / unit)
 
 
@@ -70,9 +72,24 @@ def _root(axes: Array, metric: Array) -> Array:
 
 
 def _spectral(axes: Array, metric: Array) -> Array:
-    """No eigenvalue exceeds the Frobenius norm, in the coordinates that make ``metric`` the identity."""
+    """``Σ u_k E_k ⪯ κI`` in the same coordinates, where κ² bounds ``Σ (v'E_k v)²`` over unit vectors.
+
+    That sum is a quadratic form in ``vv'``, whose trace and Frobenius norm are both 1. So adding any multiple
+    of their squares' difference leaves it unchanged, and the form's largest eigenvalue is a bound.
+    """
     T, inverse = _half(metric)
-    return np.linalg.norm(svec(inverse @ axes @ inverse.T), 2) * T @ T.T
+    flat, trace = svec(inverse @ axes @ inverse.T), svec(np.eye(len(T)))
+    values, vectors = np.linalg.eigh(flat.T @ flat)
+    square, weights = max(values[-1], 0.0), (trace @ vectors) ** 2
+
+    def bound(above: float) -> float:
+        """The multiple that makes ``values[-1] + above`` the largest eigenvalue is known in closed form."""
+        return float(values[-1] + above - 1 / (weights / (values[-1] + above - values)).sum())
+
+    if len(T) > 1 and square > 0:
+        best = scipy.optimize.minimize_scalar(lambda s: bound(square * np.exp(s)), bounds=(-25, 5))
+        square = min(square, best.fun + 1e-12 * square)
+    return np.sqrt(square) * T @ T.T
 
 
 def _within_shape(section: Section, axes: Array, shape: Array) -> tuple[Array, float]:
@@ -96,7 +113,7 @@ def _within_shape(section: Section, axes: Array, shape: Array) -> tuple[Array, f
 
 
 def _within_halfspaces(section: Section, axes: Array, rows: Array) -> tuple[Array, float]:
-    """The centre, in the set, of the largest ball within ``rows @ x >= 0``, and a dual bound on its radius."""
+    """The centre, in the set, of the largest ball within ``rows @ x >= 0``, and a dual bound on r."""
     (A, b), k, frame = section.equations, len(rows), section.frame
     reach = np.linalg.norm(rows @ axes.T, axis=1)
     matrix = np.block([[A, np.zeros((len(A), 1 + k))], [rows, -reach[:, None], -np.eye(k)]])

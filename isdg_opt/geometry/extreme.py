@@ -49,9 +49,9 @@ def extreme_point(section: Section, function: Array) -> tuple[Frame, Array]:
         objective, scale = cone.project(pulled)
         step = cone.project(rng.standard_normal(len(point)))
         step -= scale * (scale @ step) / (scale @ scale)
-        step *= 1 if objective @ step >= 0 else -1
-        low, high = chord(cone.frame, point[None], step[None])
-        point, threshold = point + (high[0] if np.isfinite(high[0]) else low[0]) * step, 1e-11
+        near, far = sorted(np.concatenate(chord(cone.frame, point[None], step[None])), key=abs)
+        downhill = near * (objective @ step) < -1e-8 * np.linalg.norm(objective) * np.linalg.norm(point)
+        point, threshold = point + (far if downhill and abs(far) < 1e9 * abs(near) else near) * step, 1e-11
     return cone.frame, point
 
 

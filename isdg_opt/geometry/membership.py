@@ -36,6 +36,8 @@ def is_member(problem: Problem, weights: Sequence[Array], tolerance: float) -> b
         if not loop.stable:
             return False
         step, gain = loop.improvement(i, blocks, loop.value(blocks)), loop.gain(i)
-        if not max(relative_gap(step, gain), relative_gap(step / own, gain / own)) <= tolerance:
+        balanced, plain = relative_gap(step, gain), relative_gap(step / own, gain / own)
+        # Balancing can magnify an entry that is only round-off of the gain as it was computed.
+        if not (plain <= tolerance and balanced <= tolerance * (1e3 if plain <= 1e-3 * tolerance else 1)):
             return False
     return True

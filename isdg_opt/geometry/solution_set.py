@@ -205,7 +205,7 @@ class SolutionSet:
         return Table.of(records, f"At the scale {self.normalization}.")
 
     def sample(self, count: int, seed: int | None = None, thin: int | None = None) -> list[Cost]:
-        """Members drawn by hit-and-run, uniform in the limit. ``thin`` is the steps between two of a chain."""
+        """Members drawn by hit-and-run, uniform in the limit. A chain keeps every ``thin``-th step."""
         section = self._compact("uniform distribution")
         rng = np.random.default_rng(None if seed is None else as_integer(seed, "seed", 0))
         start = representatives.analytic_center(section)
@@ -267,7 +267,8 @@ class SolutionSet:
             section = self._section
             found = value_range(section, section.function(entry.vector(self._problem.sizes)))
             if entry.row == entry.column:
-                found = replace(found, low=max(found.low, 0.0), high=max(found.high, 0.0))
+                low = max(found.low, 0.0) if found.low > 1e-9 * found.high or np.isinf(found.high) else 0.0
+                found = replace(found, low=low, high=max(found.high, 0.0))
             self._ranges[entry] = found
         return self._ranges[entry]
 

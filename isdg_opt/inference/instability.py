@@ -46,7 +46,8 @@ class Instability:
     @classmethod
     def from_dict(cls, document: dict[str, Any]) -> Instability:
         gains = document["nearest_gains"]
-        return cls(**document | {"nearest_gains": gains and [as_array(K, "nearest_gains") for K in gains]})
+        gains = gains and [as_array(K, "nearest_gains") for K in gains]
+        return cls(document["growth"], gains, document["distance"], document["p_value"])
 
 
 def instability(system: System, estimate: GainEstimate) -> Instability | None:
@@ -58,7 +59,7 @@ def instability(system: System, estimate: GainEstimate) -> Instability | None:
     factor = estimate.covariance_factor * units.gain.ravel()
     # A little variance in every direction lets the search leave a singular covariance's range.
     floor = 1e-3 * np.linalg.norm(factor, 2) or 1.0
-    factor = np.linalg.qr(np.vstack([factor, floor * np.eye(loop.K.size)]), mode="r")
+    factor = np.asarray(np.linalg.qr(np.vstack([factor, floor * np.eye(loop.K.size)]), mode="r"))
     with np.errstate(all="ignore"):
         step = _shortest_step(loop, factor, _MARGIN * growth + 1e-6 * (np.linalg.norm(loop.F) or 1.0))
     if step is None:

@@ -158,6 +158,8 @@ class Profile:
                 limit, start = sign * row[side], sign * inner[side]
                 if start > limit:
                     row[side] = sign * max(limit, min(start, self._lowest(sign * function, start)))
+            if entry.row == entry.column and row[0] < 1e-6 * row[1] < np.inf:
+                row[0] = 0  # Only the solver's error keeps it above.
         return ends + 0.0
 
     def _pull(self, vector: Array) -> Array:
@@ -184,7 +186,8 @@ class Profile:
             for _ in range(_REWEIGHTINGS):
                 point, value = program.lowest(self.solver, function, radius)
                 if abs(value - values[-1]) <= 0.03 * abs(start - value) + 1e-8 * np.linalg.norm(function):
-                    return min(value, values[-1])
+                    value = min(value, values[-1])
+                    return start if start - value <= 1e-12 * abs(start) else value
                 values.append(value)
                 theta = self.problem.theta(self.problem.admissible(self.cone.frame.push(point)))
                 program, radius = self._program(0.999 * theta + 0.001 * self.theta)

@@ -69,9 +69,9 @@ def nearest_cost(metric: Metric, solver: Solver) -> Fit:
         if best is not None:
             for theta in (_snapped(problem, best.theta), *(best.theta + s * inner for s in (0, 1e-7, 1e-4))):
                 state = _respond(problem, theta, best.loops)
-                if state and (fit := _certified(metric, state)):
-                    if fit.distance <= 1.01 * _distance(metric, best) + 1e-3:
-                        return fit
+                fit = state and _certified(metric, state)
+                if fit and fit.distance <= 1.01 * _distance(metric, best) + 1e-3:
+                    return fit
     raise ConvergenceError("No nearest cost with a stabilising best response was found.")
 
 

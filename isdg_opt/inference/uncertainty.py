@@ -63,7 +63,7 @@ class Metric:
                 continue
             adjoints = loop.adjoint(i, loop.unit_changes(i)) if loops else self._adjoints[c]
             effect = compliance @ loop.sensitivity(i, blocks, P, adjoints) * problem.units.gain.ravel()
-            whiteners.append(self._whitener(effect, error, np.linalg.norm(problem.loops[c].K)))
+            whiteners.append(self._whitener(effect, error, float(np.linalg.norm(problem.loops[c].K))))
         if len(whiteners) == 1:
             return whiteners[0], compliances[0]
         return scipy.linalg.block_diag(*whiteners), scipy.linalg.block_diag(*compliances)

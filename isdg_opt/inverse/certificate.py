@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from isdg_opt.checker.verify import Verification, verify_player
+from isdg_opt.checker.verify import STATUSES, Verification, verify_player
 from isdg_opt.forward.loop import ClosedLoop
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.model.arrays import Array, plain, symmetric
@@ -42,7 +42,7 @@ class Certificate:
 
     @property
     def gain_changes(self) -> list[Array]:
-        """For an infeasible gain, each condition's direction of change that pays under every admissible cost."""
+        """For an infeasible gain, each condition's change that pays under every admissible cost."""
         conditions = self._data["witness"]["conditions"] if self.claim == Status.INFEASIBLE else []
         return [np.array(condition["gain_change"]) for condition in conditions]
 
@@ -77,7 +77,7 @@ class Certificate:
             "rules": problem.rules.to_dict(),
             "certificate": self._data,
         }
-        return verify_player(games, claim)
+        return verify_player(games, claim, (*STATUSES, "optimal"))
 
     def __repr__(self) -> str:
         return f"Certificate({self.claim})"
@@ -85,7 +85,7 @@ class Certificate:
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """What the search found for ``problem``. ``source`` names the solver, and ``reason`` explains a failure."""
+    """What the search found. ``source`` names the solver, and ``reason`` explains a failure."""
 
     problem: Problem
     status: Status
@@ -123,7 +123,7 @@ def unweighted_directions(problem: Problem, blocks: Sequence[Array]) -> Array:
 
 
 def witness_data(problem: Problem, multipliers: Array) -> dict[str, Any]:
-    """Turn multipliers of ``problem.cone``'s equations into a change of gain and its effect on the moments."""
+    """Turn multipliers of ``problem.cone`` into a change of gain and its effect on the moments."""
     units, i, rules = problem.units, problem.i, problem.rules
     of_rules, of_rows = np.split(multipliers, [len(problem.rule_rows)])
     sources = of_rows.reshape(len(problem.loops), *problem.loops[0].gain(i).shape)

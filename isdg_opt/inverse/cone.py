@@ -93,7 +93,7 @@ class Cone:
         ]
 
     def polished(self, point: Array, ranks: Sequence[int]) -> Array:
-        """A nearby semidefinite point of these ranks that meets the equations better, by Gauss-Newton steps."""
+        """A nearby semidefinite point of these ranks that meets the equations better, by Gauss-Newton."""
         best = self._truncated(point, ranks)
         for _ in range(30):
             residual = self.rows @ best
@@ -133,7 +133,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def orthonormal(rows: Array, threshold: float) -> tuple[Array, Array]:
-    """Orthonormal rows that span those singular directions above ``threshold``, and the matrix that makes them."""
+    """Orthonormal rows for the singular values above ``threshold``, and the matrix that makes them."""
     right, singular, left = svd(rows.T)
     kept = singular > threshold
     return right.T[kept], left[kept] / singular[kept, None]

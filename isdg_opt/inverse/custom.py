@@ -48,7 +48,7 @@ class CustomConstraints:
         return not all(map(_relation, self._probe()[1]))
 
     def affine_rows(self) -> Iterator[tuple[Array, float, str]]:
-        """``(row, offset, relation)`` with ``row @ coordinates + offset`` related to 0, for each linear one."""
+        """``(row, offset, relation)`` with ``row @ coordinates + offset`` related to 0, if linear."""
         variable, constraints = self._probe()
         for constraint in filter(_relation, constraints):
             values = []

@@ -38,7 +38,7 @@ class ResidualProgram:
         self.problem, self.cone = problem, cone
         self.floor = np.zeros(len(scale)) if floor is None else floor
         if norm == 2 and len(rows) > len(scale) + 1:
-            triangle = np.linalg.qr(np.column_stack([rows, offset]), mode="r")
+            triangle = np.asarray(np.linalg.qr(np.column_stack([rows, offset]), mode="r"))
             rows, offset = triangle[:, :-1], triangle[:, -1]
         k, fixed = len(rows), np.vstack([cone.rows, scale / np.linalg.norm(scale)])
         self.rows, self.offset, self.norm, self.fixed = rows, offset, norm, fixed
@@ -66,7 +66,7 @@ class ResidualProgram:
         return float(np.linalg.norm(self.rows @ point + self.offset, self.norm))
 
     def lowest(self, solver: Solver, function: Array, radius: float) -> tuple[Array, float]:
-        """Among points whose norm is at most ``radius``, the one with the least ``function``, and that value."""
+        """The point within ``radius`` that has the least ``function``, and a lower bound on that value."""
         if self._ellipsoid:
             center, axes = self._ellipsoid
             slope, room = axes @ function, np.sqrt(max(0.0, radius**2 - self.size(center) ** 2))

@@ -132,7 +132,7 @@ class Problem:
     @cached_property
     def groups(self) -> list[tuple[int, Array]]:
         """Each weight's sets of rows that its pattern connects."""
-        groups = []
+        groups: list[tuple[int, Array]] = []
         for w, mask in enumerate(self.rules.patterns):
             live = np.flatnonzero(mask.diagonal())
             if mask.all() or mask.sum() == len(live):

@@ -121,8 +121,8 @@ def minimize(
 ) -> Solution:
     """Minimise ``c @ x`` over the cone, subject to ``A @ x == b``.
 
-    With ``ball``, that many further coordinates follow the blocks, and the first bounds the length of the rest.
-    CVXPY gets the dual form, which has one variable a row of A. A small program is compiled once for its shape.
+    With ``ball``, that many further coordinates follow the blocks, and the first bounds the length of the
+    rest. CVXPY gets the dual form, with one variable a row of A. A small program is compiled once a shape.
     """
     if A.size <= _COMPILED_ENTRIES:
         program = _compiled(sizes, len(A), ball, solver.name, threading.get_ident())

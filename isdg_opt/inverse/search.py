@@ -55,8 +55,8 @@ def allowed_point(problem: Problem, solver: Solver) -> Array:
         savings = multipliers @ cone.frame.pull(problem.rule_rows)
         if max(0, -cone.frame.eigenvalues(savings).min()) < 1e-7 * (savings @ strict):
             raise InputError(
-                f"No cost at all meets the structure for player {problem.i + 1}. Check its known entries, ratios "
-                f"and bounds against each other and against the scale, {problem.rules.normalization.text}."
+                f"No cost at all meets the structure for player {problem.i + 1}. Check its known entries, "
+                f"ratios and bounds against each other and the scale, {problem.rules.normalization.text}."
             )
         return point
 
@@ -77,8 +77,8 @@ def _normalized(verdict: Verdict, solver: Solver) -> Verdict:
     found = other.cost and accept.with_cost(verdict, problem.theta_of(other.cost))
     if not found:
         raise InputError(
-            f"No consistent cost of player {problem.i + 1} can be scaled so that {normalization.text}, because "
-            "that entry is never positive. Choose another normalization."
+            f"No consistent cost of player {problem.i + 1} can be scaled so that {normalization.text}, "
+            "because that entry is never positive. Choose another normalization."
         )
     return found
 

@@ -27,10 +27,10 @@ from isdg_opt.studies.methods import METHODS, Answer, Method
 from isdg_opt.table import Table
 
 _CAPTION = (
-    "Means over {runs} runs, with their Monte Carlo standard errors. Errors are relative, in the Frobenius norm. "
-    "The gain error is that of the estimated gains. An answer is usable if its costs have an equilibrium; the "
-    "equilibrium error is that one's distance from the true gains. Errors of costs and equilibria, and the share "
-    "of entries that the intervals cover, count usable answers only."
+    "Means over {runs} runs, with Monte Carlo standard errors. Errors are relative, in the Frobenius norm. "
+    "The gain error is that of the estimated gains. An answer is usable if its costs have an equilibrium; "
+    "the equilibrium error is that one's distance from the true gains. Errors of costs and equilibria, and "
+    "the share of entries that the intervals cover, count usable answers only."
 )
 
 
@@ -57,8 +57,8 @@ def compare_methods(
         structure: what every method is told about the costs.
         noise_levels: sensor noise on every state and control, relative to ``state_scale`` and to the controls
             that it calls for.
-        methods: some of ``paper``, ``deterministic``, ``residual-fit``, ``bilevel`` and ``ours``. Or a dict of
-            functions ``(system, data, structure, rng)`` that return ``(gains, costs)`` or
+        methods: some of ``paper``, ``deterministic``, ``residual-fit``, ``bilevel`` and ``ours``. Or a dict
+            of functions ``(system, data, structure, rng)`` that return ``(gains, costs)`` or
             ``(gains, costs, intervals)``.
         duration, dt: of each trial. By default they suit the closed loop.
         state_scale: the standard deviation of the initial states: one number, or one a state.

@@ -41,9 +41,8 @@ Method = Callable[[System, Trajectories, Structure, np.random.Generator], Any]
 def ours(system: System, data: Trajectories, structure: Structure, rng: np.random.Generator) -> Answer:
     result = identify(system, data, structure=structure)
     costs = [player.cost for player in result.players]
-    return Answer(
-        result.gains, costs, [player.intervals() for player in result.players] if all(costs) else None
-    )
+    covered = all(player.has_intervals for player in result.players)
+    return Answer(result.gains, costs, [player.intervals() for player in result.players] if covered else None)
 
 
 def deterministic(

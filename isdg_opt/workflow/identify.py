@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.metadata
 import platform
+import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -43,20 +44,42 @@ def identify(
     *,
     gains: Any = None,
     tolerance: Any = None,
-    **options: Any,
+    structure: Structure | Sequence[Structure | None] | None = None,
+    normalization: Any = None,
+    solver: str = "auto",
+    time_limit: float | None = None,
+    players: Sequence[int | str] | None = None,
+    lag: int | None = None,
+    center: Any = None,
+    stabilize: bool = False,
 ) -> Result:
     """Find the costs under which the recorded, or the given, gains are a Nash equilibrium.
 
     Args:
-        method: the gain estimator, as in ``estimate_gains``.
+        method, lag, center: the gain estimator, as in ``estimate_gains``.
         tolerance: how far each entry of ``gains`` may be off, for instance through rounding.
-        options: any argument of ``identify_pooled``: ``structure``, ``normalization``, ``solver``,
-            ``time_limit``, ``players``, ``lag``, ``center`` and ``stabilize``.
+        structure: prior knowledge, for all players or as a list with one for each.
+        normalization: ``"trace"`` (the default), ``"control"``, or the entry that is 1. Or a list of these.
+        solver: ``"auto"``, ``"clarabel"`` or ``"scs"``. The other one is the fallback.
+        time_limit: seconds for all verdicts. A player who is not decided by then is ``undecided``.
+        players: the indices or names to analyse, by default all.
+        stabilize: if the estimated loop is unstable, analyse the nearest stabilising gains.
 
     Raises:
         UnstableError: given gains do not stabilise the loop. An unstable estimate is reported instead.
     """
-    return identify_pooled([Condition(system, data, gains=gains, tolerance=tolerance)], method, **options)
+    return identify_pooled(
+        [Condition(system, data, gains=gains, tolerance=tolerance)],
+        method,
+        structure=structure,
+        normalization=normalization,
+        solver=solver,
+        time_limit=time_limit,
+        players=players,
+        lag=lag,
+        center=center,
+        stabilize=stabilize,
+    )
 
 
 def identify_pooled(
@@ -74,14 +97,7 @@ def identify_pooled(
 ) -> Result:
     """Find, for each player, the costs that explain their gains in all conditions at once.
 
-    Args:
-        structure: prior knowledge, for all players or as a list with one for each.
-        normalization: ``"trace"`` (the default), ``"control"``, or the entry that is 1. Or a list of these.
-        solver: ``"auto"``, ``"clarabel"`` or ``"scs"``. The other one is the fallback.
-        time_limit: seconds for all verdicts. A player who is not decided by then is ``undecided``.
-        players: the indices or names to analyse, by default all. Leave out partners who change.
-        lag, center: as in ``estimate_gains``.
-        stabilize: if the estimated loop is unstable, analyse the nearest stabilising gains.
+    The options are those of ``identify``. Use ``players`` to leave out partners who change.
     """
     running, method = Solver.of(solver, time_limit), as_method(method)
     if not is_sequence(conditions) or not conditions or not all(isinstance(c, Condition) for c in conditions):
@@ -106,9 +122,9 @@ def identify_pooled(
             if condition.estimate is None:
                 require_stable(loop, f"The gains K{f' of condition {c + 1}' * (len(conditions) > 1)} do")
             for message in condition.estimate.warnings if condition.estimate else ():
-                warnings.warn(message, DataWarning, stacklevel=2)
+                _warn(message)
             if condition.instability:
-                warnings.warn(instability_text(condition), DataWarning, stacklevel=2)
+                _warn(instability_text(condition))
         stable = all(loop.stable for loop in observed.loops)
         problems = [Problem(observed, i, rules[i]) for i in chosen]
         verdicts = [
@@ -128,6 +144,12 @@ def identify_pooled(
     }
     found = [PlayerResult(verdict, conditions, running.name, time_limit) for verdict in verdicts]
     return Result(conditions, found, options, dict(_versions()))
+
+
+def _warn(message: str) -> None:
+    """Point the warning at the caller of either entry point."""
+    through_identify = sys._getframe(2).f_code is identify.__code__
+    warnings.warn(message, DataWarning, stacklevel=3 + through_identify)
 
 
 def _each(system: System, value: Any, name: str, listed: bool) -> list[Any]:

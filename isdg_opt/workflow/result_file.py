@@ -155,7 +155,7 @@ def _player(
         if entry["certificate"]["claim"] != status:
             raise ValueError(f"the status {status} is not the one that its certificate is for")
         certificate = Certificate(problem, entry["certificate"], *own)
-    verdict = Verdict(problem, status, *own, certificate, entry["source"], entry["reason"])
+    verdict = Verdict(problem, status, own[0], own[1], certificate, entry["source"], entry["reason"])
     player = PlayerResult(verdict, conditions, options["solver"], options["time_limit"])
 
     fit = entry["reason"] if status == Status.INFEASIBLE else None

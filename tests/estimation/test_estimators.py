@@ -28,7 +28,7 @@ def error(estimate, game):
     return np.linalg.norm(stacked(estimate) - np.vstack(game.gains))
 
 
-def textbook(method, trials, offset=False, lag=2, window=3):
+def textbook(method, trials, offset=False, lag=2, average=3):
     """The gains by dense formulas and plain loops, for evenly sampled trials."""
     X, U, Z = [], [], []
     for trial in trials:
@@ -36,7 +36,7 @@ def textbook(method, trials, offset=False, lag=2, window=3):
         x = np.hstack([trial.x, np.ones((len(rows), int(offset)))])
         for k in range(len(rows)):
             earlier = [
-                j for j in range(k - lag - window + 1, k - lag + 1) if j >= 0 and rows[k] - rows[j] == k - j
+                j for j in range(k - lag - average + 1, k - lag + 1) if j >= 0 and rows[k] - rows[j] == k - j
             ]
             Z.append(x[earlier].mean(axis=0) if earlier else 0 * x[k])
         X.append(x)
@@ -51,7 +51,7 @@ def textbook(method, trials, offset=False, lag=2, window=3):
 
 
 def options(method):
-    return {"lag": 2, "window": 3} if method == "iv" else {}
+    return {"lag": 2, "average": 3} if method == "iv" else {}
 
 
 @pytest.fixture(scope="module")
@@ -196,7 +196,7 @@ def test_an_idle_player_beside_a_noisy_one(game, record, method):
 def test_filtered_noise_gets_a_longer_lag(game, record):
     assert estimate_gains(game.system, record(game, 200)).lag == 1
     data = record(game, 2000, noise=0.2, smoothing=0.7)
-    short = estimate_quietly(game.system, data, lag=1, window=1)
+    short = estimate_quietly(game.system, data, lag=1, average=1)
     assert "still correlated 1 sample apart" in short.warnings[0]
     chosen = estimate_gains(game.system, data)
     assert chosen.lag >= 8 and f"lag of {chosen.lag} samples" in chosen.choice
@@ -206,7 +206,7 @@ def test_filtered_noise_gets_a_longer_lag(game, record):
 
 def test_averaged_instruments_narrow_the_intervals_of_long_decaying_trials(game, record):
     data = record(game, 100, 20.0, noise=0.2)
-    single, averaged = estimate_quietly(game.system, data, window=1), estimate_gains(game.system, data)
+    single, averaged = estimate_quietly(game.system, data, average=1), estimate_gains(game.system, data)
     assert np.trace(averaged.covariance) < np.trace(single.covariance) / 2
 
 

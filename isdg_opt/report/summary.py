@@ -37,9 +37,9 @@ def summary(findings: Findings, level: float) -> str:
             [gain_matrix(system, player, findings.conditions[0])] if system.n_states <= _SHOWN_STATES else []
         )
         if len(player.entries) > SHOWN_ENTRIES and player.cost:
-            note = f"The cost has {len(player.entries)} entries: see its cost, bounds and intervals, or the result file."
+            note = f"The cost's {len(player.entries)} entries are in player.cost, and in the result file."
             blocks.append(_paragraph([note], "  "))
-        elif intervals := shown_intervals(player, level):
+        elif (intervals := shown_intervals(player, level)) and not intervals.rejected:
             tables.append(intervals.table())
         elif player.cost:
             rows = (row for row in findings.cost_table() if row.pop("player") == player.name)
@@ -75,7 +75,8 @@ def headline(findings: Findings, level: float = 0.95) -> list[str]:
     sentences = []
     if test and test.rejects(1 - level):
         against = _names([p for p in players if p.test and p.test.rejects((1 - level) / len(players))])
-        sentences.append(f"The data rejects {claim} ({p_text(test.p_value)}), because of {against}.")
+        against = f", because of {against}" * (len(players) > 1)
+        sentences.append(f"The data rejects {claim} ({p_text(test.p_value)}){against}.")
     elif test:
         sentences.append(
             f"The data is consistent with {claim} ({p_text(test.p_value)}), which does not prove it."
@@ -107,7 +108,7 @@ def data_sentences(condition: Condition) -> list[str]:
             f"The gains were given, with a tolerance of up to {np.vstack(condition.tolerance).max():.2g}."
         ]
     sentences = [
-        f"The gains come from {count(estimate.n_trials, 'trial')} with {count(estimate.n_samples, 'sample')}.",
+        f"The gains come from {count(estimate.n_samples, 'sample')} in {count(estimate.n_trials, 'trial')}.",
         estimate.choice,
     ]
     if not estimate.exact:
@@ -127,7 +128,7 @@ def data_sentences(condition: Condition) -> list[str]:
 def instability_text(condition: Condition) -> str:
     found = condition.instability
     assert found is not None
-    text = f"The estimated closed loop is not mean-square stable: second moments grow at the rate {found.growth:.3g}."
+    text = f"The estimated closed loop is unstable: second moments grow at the rate {found.growth:.3g}."
     if found.nearest_gains is None:
         return text + " No stabilising gains were found at all. Check A, B and the noise."
     if found.p_value is None:
@@ -168,7 +169,11 @@ def verdict_sentences(findings: Findings, player: PlayerResult, level: float = 0
         else:
             more = f", nor {len(directions) - 3} more directions" * (len(directions) > 3)
             sentences.append(f"It does not weigh a state along {', nor along '.join(directions[:3])}{more}.")
-    return [*sentences, f"The gain is reproduced to {player.gain_gap:.0e}.", *openness(player)]
+    return [
+        *sentences,
+        f"It reproduces the gain to {max(player.gain_gap or 0, 1e-15):.0e}.",
+        *openness(player),
+    ]
 
 
 def _infeasible(system: System, player: PlayerResult, gain: str, level: float) -> list[str]:
@@ -188,9 +193,8 @@ def _infeasible(system: System, player: PlayerResult, gain: str, level: float) -
         sentences.append("The certificate holds a change of gain that would pay under every such cost.")
     if player.nearest is None:
         return [*sentences, f"No nearest cost is given. {player.reason}"]
-    sentences.append(
-        f"The cost shown is the nearest found: its best response differs by {100 * player.nearest.gain_gap:.2g}%."
-    )
+    percent = f"{float(f'{100 * player.nearest.gain_gap:.2g}'):g}"
+    sentences.append(f"The cost shown is the nearest found. Its best response differs by {percent}%.")
     if player.within_tolerance is False:
         sentences.append(f"That is {player.nearest.distance:.3g} times the tolerance.")
     return sentences + (openness(player) if excused else [])
@@ -202,12 +206,15 @@ def openness(player: PlayerResult) -> list[str]:
         free = (player.nearest or player).solution_set.dimension - 1
     except IsdgError as error:
         return [f"How much of the cost stays open is not known. {error}"]
+    subject = "The explained gain" if player.nearest else "The gain"
     if free == 0:
-        return [f"{'That gain' if player.nearest else 'The gain'} pins the cost down, up to scale."]
+        sentences = [f"{subject} pins the cost down, up to scale."]
+        if player.nearest and not player.has_enough_equations:
+            sentences.append("A slightly different gain may leave it open: go by the intervals.")
+        return sentences
     sentences = [
-        f"Beyond its scale, {count(free, 'degree')} of freedom among the cost's {len(player.entries)} entries "
-        f"{'stays' if free == 1 else 'stay'} open, and more trials will not change that. "
-        "The cost shown is only one of the set."
+        f"{subject} leaves {count(free, 'degree')} of freedom open among the cost's {len(player.entries)} "
+        "entries, apart from scale, and more trials will not close that. The cost shown is one of many."
     ]
     if player.folds_cross_weights:
         sentences.append(

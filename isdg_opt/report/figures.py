@@ -6,6 +6,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -19,12 +20,11 @@ from isdg_opt.errors import IsdgError
 from isdg_opt.report import canvas
 from isdg_opt.report.interval_plot import interval_figure_size, plot_intervals
 from isdg_opt.report.recording_plots import plot_gain_fit, plot_trajectories
-from isdg_opt.report.selection import intervals_of, shown_entries
+from isdg_opt.report.selection import REPORTED_ENTRIES, is_rejected, shown_entries
 from isdg_opt.report.set_plot import plot_solution_set
 
 _MOST = 4
 """Of players and of conditions."""
-_SET_ENTRIES = 120
 _STYLE = ["default", {"svg.fonttype": "none", "svg.hashsalt": "isdg-opt"}]
 
 
@@ -45,19 +45,18 @@ def pictures(findings: Findings, level: float) -> list[Picture]:
 
 
 def _of_player(player: PlayerResult, level: float) -> Iterator[Picture]:
-    if player.certificate is None or player.cost is None:
+    """Nothing for a rejected cost, and no set that is a single point, which would look like certainty."""
+    if player.certificate is None or player.cost is None or len(player.entries) > REPORTED_ENTRIES:
         return
-    if player.has_intervals and (entries := shown_entries(player)):
-        try:
-            rejected = intervals_of(player, level, entries).rejected
-        except IsdgError:
-            rejected = True
-        if not rejected:
-            caption = f"{player.name}: how far each entry can range. More trials do not narrow the ambiguity."
-            yield _drawn(partial(plot_intervals, player, level), caption, interval_figure_size(len(entries)))
-    if len(player.entries) > _SET_ENTRIES:
-        yield Picture(f"{player.name}: the set is slow to draw at this size. Call plot_solution_set for it.")
+    if is_rejected(player, level):
         return
+    if player.has_intervals:
+        caption = f"{player.name}: how far each entry can range."
+        width, height = interval_figure_size(len(shown_entries(player)))
+        yield _drawn(partial(plot_intervals, player, level), caption, (width, max(height, 4.0)))
+    with suppress(IsdgError):
+        if (player.nearest or player).solution_set.dimension == 1:
+            return
     caption = f"{player.name}: the solution set, seen along two entries."
     caption += " It takes the gain as exact, and so leaves out the noise." * bool(player.test)
     yield _drawn(partial(plot_solution_set, player), caption, (5.0, 4.2))

@@ -45,15 +45,25 @@ def plot_intervals(
     (items[kind],) = ax.plot(
         values, rows, "D", ms=5.5, color=ORANGE, mec="white", mew=0.6, zorder=5, gid="cost"
     )
-    items["Ambiguity"] = ax.hlines(rows, *drawn[:, 2:].T, color=bar, lw=8, gid="ambiguity")
+    bars = ax.hlines(rows, *drawn[:, 2:].T, color=bar, lw=8, gid="ambiguity")
+    if (ends[:, 3] > ends[:, 2]).any():
+        items["Ambiguity"] = bars
     if found.method != "bounds":
         dashes = "dashed" if found.rejected else "solid"
-        items[_noise_label(found)] = ax.hlines(rows, *drawn[:, :2].T, line, dashes, lw=1.3, gid="interval")
+        items[_noise_label(found)] = ax.hlines(
+            rows, *drawn[:, :2].T, color=line, ls=dashes, lw=1.3, gid="interval"
+        )
         finite = np.isfinite(ends[:, :2])
         ax.plot(ends[:, :2][finite], finite.nonzero()[0], "|", color=line, ms=7, mew=1.3)
     for side, edge, marker in ((0, left, "<"), (1, right, ">")):
         if (endless := rows[np.isinf(ends[:, side])]).size:
-            style = {"color": line, "ms": 10, "clip_on": False, "zorder": 4, "gid": "infinite"}
+            style: dict[str, Any] = {
+                "color": line,
+                "ms": 10,
+                "clip_on": False,
+                "zorder": 4,
+                "gid": "infinite",
+            }
             (items["No bound"],) = ax.plot(np.full(endless.size, edge), endless, marker, **style)
 
     ax.set_yticks(rows, [short(entry.label(system), 30) for entry in chosen], fontsize="small", **LITERAL)

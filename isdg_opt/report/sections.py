@@ -17,7 +17,7 @@ from isdg_opt.inverse.certificate import Certificate, Status
 from isdg_opt.model.arrays import Array, count
 from isdg_opt.model.system import System
 from isdg_opt.report import summary
-from isdg_opt.report.selection import intervals_of, shown_entries
+from isdg_opt.report.selection import REPORTED_ENTRIES, intervals_of, is_rejected, shown_entries
 from isdg_opt.table import Table
 
 Block = str | Table
@@ -48,6 +48,13 @@ def game_sentence(findings: Findings) -> str:
     return ", ".join([*parts, *_features(system)]) + "."
 
 
+def badge(player: PlayerResult, level: float) -> tuple[str, str]:
+    """A style and a few words. A gain that is infeasible by less than its noise is no cause for alarm."""
+    if player.nearest and (player.test or player.within_tolerance) and not is_rejected(player, level):
+        return Status.BOUNDARY, f"infeasible, but within the {'noise' if player.test else 'tolerance'}"
+    return player.status, player.status + " as estimated" * bool(player.test)
+
+
 @_optional
 def cost(system: System, player: PlayerResult, level: float) -> Iterator[Block]:
     """What kind of cost this is, and its matrices."""
@@ -56,7 +63,7 @@ def cost(system: System, player: PlayerResult, level: float) -> Iterator[Block]:
         return
     if player.certificate is None:
         kind = "A best effort that nothing proves"
-    elif (player.test and player.test.rejects(1 - level)) or player.within_tolerance is False:
+    elif is_rejected(player, level):
         kind = "The nearest cost found, which the data rejects"
     elif player.nearest:
         kind = "The nearest cost found"
@@ -80,11 +87,18 @@ def identified(player: PlayerResult, level: float) -> Iterator[Block]:
             "there is no verdict." if unknown else "no cost explains the gain."
         )
         return
-    if (player.test and player.test.rejects(1 - level)) or player.within_tolerance is False:
+    if is_rejected(player, level):
         yield (
             "No intervals are given. They assume that this player responds optimally under the chosen "
             "structure, and the data rejects that."
         )
+        return
+    if len(player.entries) > REPORTED_ENTRIES:
+        yield (
+            f"With {len(player.entries)} entries in the cost, each one's range takes seconds to minutes, "
+            "so none is given here. Call player.intervals(entries=...) for those that matter."
+        )
+        yield " ".join(summary.openness(player))
         return
     entries = shown_entries(player)
     if len(entries) < len(player.entries):
@@ -104,13 +118,22 @@ def identified(player: PlayerResult, level: float) -> Iterator[Block]:
 
 
 @_optional
-def narrowing(player: PlayerResult) -> Iterator[Block]:
+def narrowing(player: PlayerResult, level: float) -> Iterator[Block]:
+    """What each condition adds. There are no widths where the data rejects one cost for the conditions."""
     if len(player.entries) > summary.SHOWN_ENTRIES:
         yield "To see what each condition adds, call player.narrowing(). It is slow at this size."
     elif player.cost is not None:
         table = player.narrowing()
-        yield "As the conditions are added, one by one (a dimension of 1 leaves only the scale open):"
-        yield table
+        rows = list(table)
+        for row in rows:
+            if (p_value := row.get("p-value")) is not None:
+                rejected, row["p-value"] = p_value < 1 - level, summary.p_text(p_value)
+            else:
+                rejected = row["status"] == Status.INFEASIBLE and player.within_tolerance is False
+            if rejected:
+                row |= dict.fromkeys(("mean width", "largest width"), "rejected")
+        yield "As the conditions are added: dimension 1 leaves only the scale open, and 0 means no exact fit."
+        yield Table.of(rows, table.caption)
 
 
 @_optional
@@ -119,6 +142,9 @@ def diagnostics(findings: Findings, condition: Condition) -> Iterator[Block]:
     sentences = summary.data_sentences(condition)
     if len(findings.conditions) > 1:
         sentences.insert(0, f"The model has {', '.join(_features(condition.system))}.")
+    if condition.instability:
+        unstable = summary.instability_text(condition)
+        sentences = [f"Warning: {text}" if text == unstable else text for text in sentences]
     yield " ".join(sentence for sentence in sentences if not sentence.startswith("Warning:"))
     yield from (sentence for sentence in sentences if sentence.startswith("Warning:"))
     system, estimate, rows = condition.system, condition.estimate, []

@@ -12,6 +12,9 @@ from isdg_opt.model.entries import Entry, as_entries
 from isdg_opt.model.system import System
 from isdg_opt.report.summary import SHOWN_ENTRIES
 
+REPORTED_ENTRIES = 350
+"""For a cost with more, one entry's range takes seconds, and a report gives none."""
+
 
 def require_player(player: PlayerResult) -> PlayerResult:
     if not isinstance(player, PlayerResult):
@@ -23,6 +26,11 @@ def require_player(player: PlayerResult) -> PlayerResult:
 
 def system_of(player: PlayerResult) -> System:
     return player._problem.system
+
+
+def is_rejected(player: PlayerResult, level: float) -> bool:
+    """Whether the data, or the gains' tolerance, rules out every cost of the chosen structure."""
+    return player.within_tolerance is False or bool(player.test and player.test.rejects(1 - level))
 
 
 def diagonal_entries(player: PlayerResult) -> list[Entry]:
@@ -38,7 +46,7 @@ def shown_entries(player: PlayerResult) -> list[Entry]:
     """All entries of a small cost. Of a larger one, the first diagonal entries of Q and of the own R."""
     if len(player.entries) <= SHOWN_ENTRIES:
         return as_entries(system_of(player), player.entries)
-    limit = 12 if len(player.entries) <= 120 else 6 if len(player.entries) <= 350 else 2
+    limit = 12 if len(player.entries) <= 120 else 6 if len(player.entries) <= REPORTED_ENTRIES else 2
     diagonal = diagonal_entries(player)
     own = [entry for entry in diagonal if entry.weight == 1 + player.index][: max(1, limit // 4)]
     return [entry for entry in diagonal if entry.weight == 0][: limit - len(own)] + own

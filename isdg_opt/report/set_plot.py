@@ -37,7 +37,7 @@ def plot_solution_set(
     infeasible gain the set is that of the nearest gain with a cost. It does not show the gain's noise.
 
     Args:
-        entries: two or three, such as ``["Q[x1,x1]", "R[u1,u1]"]``. By default, two on the diagonals.
+        entries: two or three, such as ``["Q[x1,x1]", "R[u1,u1]"]``. By default, two that vary.
     """
     system = system_of(require_player(player))
     chosen = None if entries is None else as_entries(system, entries)
@@ -86,14 +86,26 @@ def plot_solution_set(
 
 
 def _default_entries(player: PlayerResult, cone: SolutionSet) -> list[Entry]:
-    """The first two diagonal entries, and those that vary if it is cheap to tell."""
+    """The first two diagonal entries, or for a small cost the first two that vary most independently."""
     entries = diagonal_entries(player)
     if len(entries) < 2:
         return [Entry(0, 0, 0), Entry(1 + player.index, 0, 0)]
-    if len(player.entries) <= SHOWN_ENTRIES:
-        fixed = dict(zip(entries, (kind == "fixed" for kind in cone.identifiability(entries)["identified"])))
-        entries.sort(key=fixed.__getitem__)
-    return sorted(entries[:2])
+    if len(player.entries) > SHOWN_ENTRIES or cone.dimension == 1:
+        return entries[:2]
+    entries = list(dict.fromkeys(entries + as_entries(system_of(player), player.entries)))
+    try:
+        members = cone.sample(30, seed=0, thin=5)
+    except IsdgError:
+        return entries[:2]
+    values = np.array([[entry.of(member) for member in members] for entry in entries])
+    moves = values - values.mean(axis=1, keepdims=True)
+    sizes = np.linalg.norm(moves, axis=1)
+    varying = sizes > 1e-7 * np.abs(values).max(axis=1) + 1e-14 * np.abs(values).max()
+    first, *others = np.argsort(~varying, kind="stable")
+    independent = [
+        k for k in others if varying[k] and abs(moves[k] @ moves[first]) < 0.95 * sizes[k] * sizes[first]
+    ]
+    return sorted([entries[first], entries[(independent or others)[0]]])
 
 
 def _mark(ax: Axes, points: Array, gid: str, marker: str, size: float, **style: Any) -> Line2D:

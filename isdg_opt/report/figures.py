@@ -25,6 +25,7 @@ from isdg_opt.report.set_plot import plot_solution_set
 
 _MOST = 4
 """Of players and of conditions."""
+_SET_ENTRIES = 80
 _STYLE = ["default", {"svg.fonttype": "none", "svg.hashsalt": "isdg-opt"}]
 
 
@@ -57,6 +58,9 @@ def _of_player(player: PlayerResult, level: float) -> Iterator[Picture]:
     with suppress(IsdgError):
         if (player.nearest or player).solution_set.dimension == 1:
             return
+    if len(player.entries) > _SET_ENTRIES:
+        yield Picture(f"{player.name}: the set is slow to draw at this size. Call plot_solution_set for it.")
+        return
     caption = f"{player.name}: the solution set, seen along two entries."
     caption += " It takes the gain as exact, and so leaves out the noise." * bool(player.test)
     yield _drawn(partial(plot_solution_set, player), caption, (5.0, 4.2))

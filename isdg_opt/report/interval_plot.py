@@ -89,9 +89,9 @@ def interval_figure_size(entries: int) -> tuple[float, float]:
 def _write_ends(ax: Axes, ends: Array) -> None:
     """Beside each row, since an interval can be narrower than its marker."""
     for row, (low, high) in enumerate(ends[:, :2] + 0.0):
-        digits = next((d for d in range(3, 7) if f"{low:.{d}g}" != f"{high:.{d}g}"), 0)
-        pair = (low, high) if digits else (low,)
-        text = " to ".join(f"{float(f'{end:.{digits or 4}g}'):g}" for end in pair)
+        share = (high - low) / max(abs(low), abs(high)) if 0 < high - low < np.inf else 1.0
+        digits = int(np.clip(np.ceil(1.5 - np.log10(share)), 3, 6))
+        text = " to ".join(dict.fromkeys(f"{float(f'{end:.{digits}g}'):g}" for end in (low, high)))
         place: dict[str, Any] = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
         text = text.replace("inf", "∞").replace("-", "−")
         ax.annotate(text, (1, row), (9, 0), va="center", fontsize="small", **place, **LITERAL)

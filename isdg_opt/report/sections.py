@@ -108,13 +108,15 @@ def identified(player: PlayerResult, level: float) -> Iterator[Block]:
         )
     intervals = intervals_of(player, level, entries)
     table = intervals.table()
-    if player.nearest and not player.has_enough_equations:
-        yield table  # The nearest gain's set is narrower than those of the gains around it.
-        return
-    ranges = (player.nearest or player).solution_set.identifiability(entries)
-    kinds = dict(zip(ranges["entry"], ranges["identified"]))
-    column = "identified" if intervals.method == "bounds" else "for exact gains"
-    yield Table.of(({**row, column: kinds[row["entry"]]} for row in table), table.caption)
+    # With too few equations, the nearest gain's set is narrower than those of the gains around it.
+    if not player.nearest or player.has_enough_equations:
+        ranges = (player.nearest or player).solution_set.identifiability(entries)
+        kinds = dict(zip(ranges["entry"], ranges["identified"]))
+        column = "identified" if intervals.method == "bounds" else "for exact gains"
+        table = Table.of(({**row, column: kinds[row["entry"]]} for row in table), table.caption)
+    yield table
+    if zero := len(entries) - len(table):
+        yield f"The table leaves out {zero} {'entry' if zero == 1 else 'entries'} that can only be 0."
 
 
 @_optional

@@ -59,7 +59,7 @@ def plot_solution_set(
     ax = canvas.axes_for(ax, size, three_d)
     items: dict[str, Any] = {}
     if len(shape.corners) > 1:
-        items["Solution set" if shape.exact else "Solution set (inner hull)"] = _draw_hull(ax, shape.corners)
+        items["Solution set" if shape.exact else "Solution set (inner hull)"] = _draw_hull(ax, shape)
         small = 5 if shape.exact else 3
         items["Extreme points"] = _mark(ax, shape.extreme, "extreme points", "o", small, color=BLUE)
         with suppress(IsdgError):
@@ -112,16 +112,18 @@ def _mark(ax: Axes, points: Array, gid: str, marker: str, size: float, **style: 
     return ax.plot(*points.T, ls="none", marker=marker, ms=size, gid=gid, zorder=5, **style)[0]
 
 
-def _draw_hull(ax: Axes, corners: Array) -> Any:
+def _draw_hull(ax: Axes, shape: Outline) -> Any:
+    """An unbounded set has no edge line, as the place where it is cut off is no boundary."""
+    corners, area = shape.corners, _AREA | ({"linewidth": 0} if len(shape.exits) else {})
     if len(corners) == 2:
         return ax.plot(*corners.T, color=BLUE, lw=3.5, alpha=0.5, solid_capstyle="butt", gid="set")[0]
     if corners.shape[1] == 2:
-        return ax.fill(*corners.T, gid="set", **_AREA)[0]
+        return ax.fill(*corners.T, gid="set", **area)[0]
     flat = flattened(corners)
     faces = corners[ConvexHull(flat).simplices] if flat.shape[1] == 3 else corners[None]
     style = {"facecolor": to_rgba(BLUE, 0.12), "edgecolor": to_rgba(BLUE, 0.6), "linewidth": 0.5}
     ax.add_collection3d(Poly3DCollection(faces, gid="set", **style))  # type: ignore[attr-defined]
-    return Patch(**_AREA)
+    return Patch(**area)
 
 
 def _draw_exits(ax: Axes, shape: Outline, inner: Array) -> Line2D:

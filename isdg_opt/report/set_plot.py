@@ -114,7 +114,9 @@ def _mark(ax: Axes, points: Array, gid: str, marker: str, size: float, **style: 
 
 def _draw_hull(ax: Axes, shape: Outline) -> Any:
     """An unbounded set has no edge line, as the place where it is cut off is no boundary."""
-    corners, area = shape.corners, _AREA | ({"linewidth": 0} if len(shape.exits) else {})
+    corners, area = shape.corners, _AREA.copy()
+    if len(shape.exits):
+        area["linewidth"] = 0
     if len(corners) == 2:
         return ax.plot(*corners.T, color=BLUE, lw=3.5, alpha=0.5, solid_capstyle="butt", gid="set")[0]
     if corners.shape[1] == 2:

@@ -96,8 +96,8 @@ def require_alike(first: System, others: Sequence[System], what: str) -> None:
         if as_system(other).weight_sizes != first.weight_sizes:
             raise InputError(
                 f"{what.format(k + 1)} has {count(other.n_states, 'state')} and inputs "
-                f"{list(other.n_inputs)}, not {count(first.n_states, 'state')} and inputs {list(first.n_inputs)}. "
-                "Give an absent player or input a zero column in B."
+                f"{list(other.n_inputs)}, not {count(first.n_states, 'state')} and inputs "
+                f"{list(first.n_inputs)}. Give an absent player or input a zero column in B."
             )
         if other.time != first.time:
             raise InputError(

@@ -57,7 +57,7 @@ class Findings:
             if player.status != "undecided":
                 record["dimension"] = player.solution_set.dimension
             if player.test:
-                record["p-value"] = player.test.p_value
+                record["p-value"] = player.test.rounded
             records.append(record)
         return Table.of(records)
 
@@ -80,10 +80,10 @@ class Findings:
         return Table.of(records, "Gains of u = -Kx.")
 
     def cost_table(self, level: float | None = None) -> Table:
-        """One row for each entry of each cost. With a ``level``, the intervals too."""
+        """One row for each entry of each cost. With a ``level``, intervals too, unless they are rejected."""
         records: list[dict[str, Any]] = []
         for player in self.players:
-            if level is not None and player.has_intervals:
+            if level is not None and player.has_intervals and not player.is_rejected(level):
                 records += [{"player": player.name, **row} for row in player.intervals(level).table()]
             elif (cost := player.cost) is not None:
                 records += [
@@ -91,4 +91,13 @@ class Findings:
                     for name in player.entries
                 ]
         scales = dict.fromkeys(player.normalization for player in self.players)
-        return Table.of(records, f"At the scale {'; '.join(scales)}.")
+        caption = f"At the scale {'; '.join(scales)}."
+        if level is not None:
+            noisy = any(player.test for player in self.players)
+            caption += (
+                f" low and high are {f'{100 * level:g}% intervals' if noisy else 'ranges'}, entry by entry."
+            )
+        nearest = [player.name for player in self.players if player.nearest]
+        return Table.of(
+            records, caption + f" The nearest cost is shown for {', '.join(nearest)}." * bool(nearest)
+        )

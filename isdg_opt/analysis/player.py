@@ -20,8 +20,8 @@ from isdg_opt.inference.nearest import Fit, nearest_cost
 from isdg_opt.inference.uncertainty import Metric
 from isdg_opt.inverse.certificate import Certificate, Status, Verdict
 from isdg_opt.inverse.problem import Observed, Problem
-from isdg_opt.inverse.programs import Solver
 from isdg_opt.inverse.search import decide
+from isdg_opt.inverse.solver import Solver
 from isdg_opt.io.files import PathLike
 from isdg_opt.model.arrays import Array, as_choice, as_integer, as_level
 from isdg_opt.model.cost import Cost
@@ -55,7 +55,7 @@ class PlayerResult:
     """One player's verdict, cost and solution set.
 
     Attributes:
-        index, name: which player this is. ``index`` counts from 0.
+        system, index, name: whose result this is. ``index`` counts from 0.
         gain: K_i, as given or estimated, in the first condition.
         status: the certified statement about that gain.
         certificate: its proof, or None if the status is ``undecided``.
@@ -69,7 +69,7 @@ class PlayerResult:
         self._verdict, self._problem, self._conditions = verdict, verdict.problem, conditions
         self._solver, self._time_limit = Solver(solver), time_limit
         self._intervals: dict[tuple[Any, ...], Intervals] = {}
-        self.index = verdict.problem.i
+        self.system, self.index = verdict.problem.system, verdict.problem.i
         self.name: str = conditions[0].system.players[self.index]
         self.gain: Array = conditions[0].gains[self.index]
         self.status: Status = verdict.status
@@ -175,34 +175,29 @@ class PlayerResult:
             warnings.warn(message, DataWarning, stacklevel=2)
         return found
 
-    def narrowing(self) -> Table:
-        """How the solution set shrinks as the conditions are added, one by one."""
-        records, observed = [], self._problem.observed
+    def narrowing(self, level: float = 0.95) -> Table:
+        """How the solution set shrinks as the conditions are added, one by one.
+
+        There are no widths where the data rejects one cost for the conditions so far.
+        """
+        records, level = [], as_level(level)
         for c, condition in enumerate(self._conditions, start=1):
-            player = self
-            if c < len(self._conditions):
-                problem = Problem(
-                    Observed.of(observed.systems[:c], observed.gains[:c]), self.index, self._problem.rules
-                )
-                verdict = decide(problem, Solver.of(self._solver.name, self._time_limit))
-                player = PlayerResult(verdict, self._conditions[:c], self._solver.name, self._time_limit)
+            player = self._under_first(c)
             record: dict[str, Any] = {"added": condition.name or f"Condition {c}", "status": player.status}
             if player.status != Status.UNDECIDED:
                 record["dimension"] = player.solution_set.dimension
-            if player.has_intervals:
-                level = 0.95 if player._metric.noisy else None
-                ends = player._profile(tuple(self._problem.rules.entries()), level).ends
-                record |= {
-                    "mean width": np.mean(ends[:, 1] - ends[:, 0]),
-                    "largest width": np.max(ends[:, 1] - ends[:, 0]),
-                }
+            if player.has_intervals and not player.is_rejected(level):
+                low, high = player.intervals(level, self._problem.rules.entries()).ends.T[:2]
+                record |= {"mean width": np.mean(high - low), "largest width": np.max(high - low)}
             if player.test:
-                record["p-value"] = player.test.p_value
+                record["p-value"] = player.test.rounded
             records.append(record)
-        widths = "95% intervals" if self._metric.noisy else "ranges"
-        return Table.of(
-            records, f"{self.name}: widths of the entries' {widths}, at the scale {self.normalization}."
-        )
+        widths = f"{100 * level:g}% intervals" if self._metric.noisy else "ranges"
+        return Table.of(records, f"Widths of the entries' {widths}, at the scale {self.normalization}.")
+
+    def is_rejected(self, level: float = 0.95) -> bool:
+        """Whether no cost fits within the noise, at ``1 - level``, or within the gains' tolerance."""
+        return self.within_tolerance is False or bool(self.test and self.test.rejects(1 - as_level(level)))
 
     @property
     def has_intervals(self) -> bool:
@@ -227,6 +222,16 @@ class PlayerResult:
         except ConvergenceError as failure:
             return str(failure)
 
+    def _under_first(self, count: int) -> PlayerResult:
+        if count == len(self._conditions):
+            return self
+        observed, name = self._problem.observed, self._solver.name
+        problem = Problem(
+            Observed.of(observed.systems[:count], observed.gains[:count]), self.index, self._problem.rules
+        )
+        verdict = decide(problem, Solver.of(name, self._time_limit))
+        return PlayerResult(verdict, self._conditions[:count], name, self._time_limit)
+
     def _ambiguity(self, entries: Sequence[Entry]) -> Array:
         if not self.has_intervals:
             advice = "No cost explains these exact gains. If they are rounded, give a tolerance."
@@ -248,9 +253,7 @@ class PlayerResult:
         self, entries: tuple[Entry, ...], ends: Array, ambiguity: Array, level: float | None, method: str
     ) -> Intervals:
         assert self.cost is not None
-        rejected = self.within_tolerance is False or bool(
-            level and self.test and self.test.rejects(1 - level)
-        )
+        rejected = self.is_rejected(level or 0.95)
         ends = np.hstack([ends, ambiguity])
         return Intervals(
             self._problem.system, self.cost, entries, ends, level, method, self.normalization, rejected

@@ -14,7 +14,8 @@ import scipy.optimize
 
 from isdg_opt.geometry.extreme import quadratic_forms
 from isdg_opt.geometry.section import Section
-from isdg_opt.inverse.programs import Solver, SolverFailure, cvxpy, in_cone, minimize
+from isdg_opt.inverse.programs import in_cone, minimize
+from isdg_opt.inverse.solver import Solver, SolverFailure, cvxpy
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join, split, svec
 

@@ -27,7 +27,7 @@ def extreme_point(section: Section, function: Array) -> tuple[Frame, Array]:
         tilt = section.along(rng.standard_normal(len(function))) / math.sqrt(len(function))
         size = np.linalg.norm(section.along(function))
         function = function + (1e-5 * size if size > 1e-9 * np.linalg.norm(function) else 1.0) * tilt
-    point = lowest(section, -function).point
+    point = lowest(section, -function, accuracy=1e-10).point
     if point is None:
         raise GeometryError(
             "The set is unbounded in that direction under this normalization, so no cost is extreme there. "

@@ -7,7 +7,7 @@ import numpy as np
 from isdg_opt.errors import ConvergenceError
 from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.problem import Problem
-from isdg_opt.inverse.programs import Solver, SolverFailure
+from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join, split
 

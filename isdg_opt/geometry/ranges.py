@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from isdg_opt.geometry.section import Section
-from isdg_opt.inverse.programs import Solver, SolverFailure, minimize
+from isdg_opt.inverse.programs import minimize
+from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
 
 _FIXED = 1e-9
@@ -49,20 +50,20 @@ def value_range(section: Section, function: Array) -> Range:
     return Range(low.bound + 0.0, -high.bound + 0.0, max(low.gap, high.gap), section.custom is None)
 
 
-def lowest(section: Section, function: Array) -> Lowest:
+def lowest(section: Section, function: Array, accuracy: float = 1e-8) -> Lowest:
     """Minimise ``function @ x``."""
     A, b = section.equations
     slope = section.along(function)
     size, offset = float(np.linalg.norm(slope)), float(function @ (b @ A))
     if size <= _FIXED * abs(offset) or size <= 1e-13 * np.linalg.norm(function):
         return Lowest(offset, section.center / (section.scale @ section.center))
-    found = (_compact if section.bounded else _capped)(section, slope / size)
+    found = _compact(section, slope / size, accuracy) if section.bounded else _capped(section, slope / size)
     if section.custom:
         found = _constrained(section, slope / size, found)
     return Lowest(offset + size * found.bound, found.point, size * found.gap)
 
 
-def _compact(section: Section, c: Array) -> Lowest:
+def _compact(section: Section, c: Array, accuracy: float) -> Lowest:
     """Any multipliers y give a bound: ``c @ x >= b @ y + tr(x) λ_min(c - A'y)``, and the trace is fixed."""
     frame, (A, b) = section.frame, section.equations
     if section.dimension == 1:
@@ -71,7 +72,7 @@ def _compact(section: Section, c: Array) -> Lowest:
     tried: list[Lowest] = []
 
     def attempt(one: Solver) -> None:
-        x, y = minimize(one, frame.sizes, c, A, b, accuracy=1e-9)
+        x, y = section.program.minimize(one, c, accuracy)
         bound = float(b @ y + sum(frame.sizes) * frame.eigenvalues(c - y @ A).min())
         step = section.along(x - section.center)
         point = section.center + step / max(1.0, -frame.eigenvalues(step).min())

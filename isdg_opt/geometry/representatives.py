@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from isdg_opt.geometry.section import Section
-from isdg_opt.inverse.programs import cvxpy, in_cone, matrices
+from isdg_opt.inverse.programs import in_cone, matrices
+from isdg_opt.inverse.solver import cvxpy
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join
 

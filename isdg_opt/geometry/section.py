@@ -11,7 +11,8 @@ import numpy as np
 from isdg_opt.errors import ConvergenceError
 from isdg_opt.inverse.cone import Cone, complement
 from isdg_opt.inverse.problem import Problem
-from isdg_opt.inverse.programs import Solver, SolverFailure, optimize
+from isdg_opt.inverse.programs import FixedConstraints, optimize
+from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
 
 
@@ -52,6 +53,10 @@ class Section:
         return np.vstack([self.cone.rows, self.scale / length]), np.append(
             0 * self.cone.rows[:, 0], 1 / length
         )
+
+    @cached_property
+    def program(self) -> FixedConstraints:
+        return FixedConstraints(self.frame.sizes, *self.equations)
 
     @cached_property
     def directions(self) -> Array:

@@ -21,7 +21,7 @@ from isdg_opt.geometry.section import Section
 from isdg_opt.inverse.certificate import Status, Verdict
 from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.frame import Frame
-from isdg_opt.inverse.programs import Solver
+from isdg_opt.inverse.solver import Solver
 from isdg_opt.model.arrays import Array, as_choice, as_integer, as_number
 from isdg_opt.model.coordinates import join, split
 from isdg_opt.model.cost import Cost, Weights, require_shape
@@ -267,7 +267,7 @@ class SolutionSet:
             section = self._section
             found = value_range(section, section.function(entry.vector(self._problem.sizes)))
             if entry.row == entry.column:
-                low = max(found.low, 0.0) if found.low > 1e-9 * found.high or np.isinf(found.high) else 0.0
+                low = max(found.low, 0.0) if found.low > 1e-7 * found.high or np.isinf(found.high) else 0.0
                 found = replace(found, low=low, high=max(found.high, 0.0))
             self._ranges[entry] = found
         return self._ranges[entry]

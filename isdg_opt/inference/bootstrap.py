@@ -16,9 +16,9 @@ from isdg_opt.inference.nearest import nearest_cost
 from isdg_opt.inference.uncertainty import GainError, Metric
 from isdg_opt.inverse.certificate import Status
 from isdg_opt.inverse.problem import Observed, Problem
-from isdg_opt.inverse.programs import Solver
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.inverse.search import decide
+from isdg_opt.inverse.solver import Solver
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.entries import Entry
 from isdg_opt.model.system import System

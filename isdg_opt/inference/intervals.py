@@ -12,7 +12,7 @@ from scipy import special
 from isdg_opt.inference.nearest import around
 from isdg_opt.inference.uncertainty import Metric
 from isdg_opt.inverse.fit import ResidualProgram
-from isdg_opt.inverse.programs import Solver, SolverFailure
+from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.cost import Cost, Weights
 from isdg_opt.model.entries import Entry, entrywise

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -28,6 +29,11 @@ class NashTest:
     statistic: float
     dof: int
     method: str
+
+    @property
+    def rounded(self) -> float:
+        """The p-value rounded up to four decimals, beyond which its approximation supports no figure."""
+        return max(1, math.ceil(1e4 * self.p_value)) / 1e4
 
     def rejects(self, level: float = 0.05) -> bool:
         return self.p_value < as_level(level)

@@ -20,8 +20,8 @@ from isdg_opt.inverse.certificate import Verdict
 from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.fit import ResidualProgram
 from isdg_opt.inverse.problem import Problem
-from isdg_opt.inverse.programs import Solver, SolverFailure
 from isdg_opt.inverse.search import allowed_point
+from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import split
 

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.linalg
 
 from isdg_opt.inverse.frame import Frame
-from isdg_opt.inverse.programs import Solver, minimize
+from isdg_opt.inverse.programs import minimize
+from isdg_opt.inverse.solver import Solver
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join, split
 

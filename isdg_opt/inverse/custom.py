@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from isdg_opt.errors import InputError
-from isdg_opt.inverse.programs import cvxpy, matrices
+from isdg_opt.inverse.programs import matrices
+from isdg_opt.inverse.solver import cvxpy
 from isdg_opt.model.arrays import Array, is_sequence
 from isdg_opt.model.coordinates import spans
 

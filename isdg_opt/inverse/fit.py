@@ -9,7 +9,8 @@ import numpy as np
 
 from isdg_opt.inverse.cone import Cone, complement, svd
 from isdg_opt.inverse.problem import Problem
-from isdg_opt.inverse.programs import Solution, Solver, SolverFailure, minimize, optimize
+from isdg_opt.inverse.programs import Solution, minimize, optimize
+from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
 
 

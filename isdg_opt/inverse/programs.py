@@ -1,4 +1,4 @@
-"""The one place that calls a solver. What comes back is a candidate, which the caller has to check.
+"""Programs over the semidefinite cone, modelled in CVXPY and compiled as seldom as can be.
 
 A point of the cone is the joined coordinates of positive semidefinite blocks. Blocks of size 1 become plain
 inequalities, so a polytope's programs are linear programs.
@@ -6,101 +6,21 @@ inequalities, so a polytope's programs are linear programs.
 
 from __future__ import annotations
 
-import importlib
 import threading
-import time
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from isdg_opt.errors import ConvergenceError
-from isdg_opt.model.arrays import Array, as_choice, as_number, symmetric
+from isdg_opt.inverse.solver import Solver, SolverFailure, cvxpy
+from isdg_opt.model.arrays import Array, symmetric
 from isdg_opt.model.coordinates import layout, spans, svec, triangle
 
-T = TypeVar("T")
-
-SOLVERS = ("clarabel", "scs")
-_CLARABEL_FIRST = 32
-_CLARABEL_AT_ALL = 110
-"""Clarabel's time grows like the sixth power of the largest block, and its memory like the fourth."""
-_COMPILED_ENTRIES = 6000
-
-
-class SolverFailure(ConvergenceError):
-    """One solver raised an error or returned nothing usable."""
-
-
-class OutOfTime(ConvergenceError):
-    """The time limit has passed."""
-
-
-def cvxpy() -> Any:
-    """CVXPY, imported on first use because that takes a second."""
-    return importlib.import_module("cvxpy")
-
-
-@dataclass(frozen=True)
-class Solver:
-    """A choice of solver, and the moment by which it has to finish."""
-
-    name: str = "auto"
-    deadline: float = np.inf
-
-    @classmethod
-    def of(cls, name: str, time_limit: float | None = None) -> Solver:
-        limit = np.inf if time_limit is None else as_number(time_limit, "time_limit")
-        return cls(as_choice(name, "solver", ("auto", *SOLVERS)), time.monotonic() + limit)
-
-    def remaining(self) -> float:
-        seconds = self.deadline - time.monotonic()
-        if seconds <= 0:
-            raise OutOfTime("The time limit ran out.")
-        return seconds
-
-    def first_success(self, sizes: tuple[int, ...], attempt: Callable[[Solver], T]) -> T:
-        """Run ``attempt`` with the preferred solver and, if it raises ``SolverFailure``, with the other."""
-        largest = max(sizes, default=0)
-        first = self.name if self.name != "auto" else SOLVERS[largest > _CLARABEL_FIRST]
-        others = [
-            name for name in SOLVERS if name != first and (name == "scs" or largest <= _CLARABEL_AT_ALL)
-        ]
-        reasons = []
-        for name in (first, *others):
-            try:
-                return attempt(Solver(name, self.deadline))
-            except SolverFailure as failure:
-                reasons.append(f"{name}: {failure}")
-        raise SolverFailure(f"No solver gave an answer that passed the checks ({'; '.join(reasons)}).")
-
-    def run(self, problem: Any, accuracy: float = 1e-10, share: float = 0.5) -> None:
-        """Solve, leaving the values in the problem's variables. ``share`` of the time left may be spent."""
-        seconds = min(self.remaining() * share, 1e9)
-        options: dict[str, Any]
-        if self.name == "clarabel":
-            options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
-            options.update(time_limit=seconds, max_threads=1)
-        else:
-            options = dict.fromkeys(("eps_abs", "eps_rel"), max(accuracy, 1e-9))
-            options.update(time_limit_secs=seconds, max_iters=5000)
-        for variable in problem.variables():
-            variable.value = None
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                problem.solve(solver=self.name.upper(), warm_start=False, **options)
-        except (KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException as error:  # A panic in Clarabel's Rust code is not an Exception.
-            self.remaining()
-            raise SolverFailure(f"{type(error).__name__}, {error}") from error
-        self.remaining()
-        if any(v.value is None or not np.isfinite(v.value).all() for v in problem.variables()):
-            raise SolverFailure(f"it ended with the status {problem.status}")
+_SMALL = 6000
+_HUGE = 500_000
+"""Entries of A up to which a program is parametrised, and from which CVXPY compiles only its cone."""
 
 
 class Solution(NamedTuple):
@@ -124,13 +44,15 @@ def minimize(
     With ``ball``, that many further coordinates follow the blocks, and the first bounds the length of the
     rest. CVXPY gets the dual form, with one variable a row of A. A small program is compiled once a shape.
     """
-    if A.size <= _COMPILED_ENTRIES:
+    if A.size >= _HUGE and not ball:
+        return FixedConstraints(sizes, A, b).minimize(solver, c, accuracy)
+    if A.size <= _SMALL:
         program = _compiled(sizes, len(A), ball, solver.name, threading.get_ident())
         for parameter, value in zip(program.data, (c, A.T, b)):
             parameter.save_value(value)
     else:
         program = _dual_program(sizes, ball, (c, A.T, b))
-    solver.run(program.problem, accuracy)
+    solver.run(program.problem, accuracy, dense=int(np.count_nonzero(A)) > max(_SMALL, A.size / 4))
     x = np.empty(len(c))
     for place, constraint in program.places:
         dual = constraint.dual_value
@@ -140,6 +62,34 @@ def minimize(
             raise SolverFailure("it returned no dual solution")
         x[place] = svec(symmetric(dual)) if np.ndim(dual) == 2 else dual
     return Solution(x, np.array(program.y.value))
+
+
+class FixedConstraints:
+    """``minimize`` for many objectives under the same constraints.
+
+    CVXPY compiles the cone alone, which gives the matrix T from our coordinates to the solver's. The dual
+    form's data is then ``T A'``, ``T c`` and ``-b``.
+    """
+
+    def __init__(self, sizes: tuple[int, ...], A: Array, b: Array) -> None:
+        self.sizes, self.A, self.b = sizes, A, b
+        self._matrices: dict[str, Any] = {}
+
+    def minimize(self, solver: Solver, c: Array, accuracy: float) -> Solution:
+        T, back, dims, chain = _compiled_cone(self.sizes, solver.name)
+        if solver.name not in self._matrices:
+            self._matrices[solver.name] = sparse.csc_array(T @ self.A.T)
+        data = {"A": self._matrices[solver.name], "b": T @ c, "c": -self.b, "dims": dims}
+        y, x = solver.run_compiled(chain, data, accuracy)
+        return Solution(back @ x, y)
+
+
+@lru_cache(maxsize=32)
+def _compiled_cone(sizes: tuple[int, ...], solver: str) -> tuple[Any, Any, Any, Any]:
+    cp = cvxpy()
+    problem = cp.Problem(cp.Minimize(0), in_cone(cp.Variable(spans(sizes)[-1].stop), sizes))
+    data, chain, _ = problem.get_problem_data(solver.upper(), solver_opts={})
+    return sparse.csr_array(-data["A"]), sparse.csr_array(-data["A"].T), data["dims"], chain
 
 
 def optimize(

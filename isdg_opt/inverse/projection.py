@@ -6,10 +6,13 @@ and a few corrections with exact residuals cost far less than exact rows.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg import lapack
 
 from isdg_opt.forward.lyapunov import DENSE_STATES
+from isdg_opt.inverse.frame import Frame
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import split
@@ -17,44 +20,53 @@ from isdg_opt.model.coordinates import split
 WELL_INSIDE = 0.02
 """The least ratio of smallest to largest eigenvalue, within Q and within each R, that is accepted."""
 
+_FREEDOMS = (10.0, 1.0)
+"""How much more freely R_ii may move than Q. The first suits most games, and the second stiff ones."""
 
-def projected_identity(problem: Problem) -> Array | None:
-    """A ``theta`` in the kernel whose blocks are all well conditioned, or None."""
+
+def projected_identities(problem: Problem) -> Iterator[Array]:
+    """Vectors ``theta`` near the kernel whose blocks are all well conditioned."""
+    if problem.sizes[0] > DENSE_STATES and not problem.rules.restricts_Q:
+        yield from _projections(problem, problem.equations(problem.loops, accuracy=1e-2), rough=True)
+    yield from _projections(problem, problem.rows, rough=False)
+
+
+def _projections(problem: Problem, rows: Array, rough: bool) -> Iterator[Array]:
     frame, i = problem.frame, problem.i
-    rough = problem.sizes[0] > DENSE_STATES and not problem.rules.restricts_Q
-    rows = problem.equations(problem.loops, accuracy=1e-2) if rough else problem.rows
     rows = frame.pull(np.vstack([rows, problem.rule_rows]) if len(problem.rule_rows) else rows)
     weights = frame.spread([piece.weight for piece in frame.pieces])
-    identity = frame.identity()
+    identity, own = frame.identity(), weights == 1 + i
 
-    # Start with R_ii and Q in balance and with light cross weights, and let R_ii move freely.
+    # Start with R_ii and Q in balance, and with light cross weights.
     effects = [np.linalg.norm(rows @ (identity * (weights == w))) for w in (0, 1 + i)]
     if not min(effects) > 0:
-        return None
+        return
     sizes = np.ones(len(problem.outer))
     sizes[1 : len(problem.sizes)] = 0.1 / np.array(problem.sizes[1:]) / max(1, len(problem.sizes) - 2)
     sizes[1 + i] = effects[0] / effects[1]
-    point = identity * sizes[weights]
-    freedom = sizes[weights] * np.where(weights == 1 + i, 3.0, 1.0)
+    rows *= sizes[weights]
+    common, extra = rows @ rows.T, rows[:, own] @ rows[:, own].T
+    for freedom in _FREEDOMS:
+        gram = common + (freedom**2 - 1) * extra
+        factor, info = lapack.dpotrf(gram + 1e-14 * np.diag(gram.diagonal() + 1e-2 * gram.diagonal().max()))
+        point = identity.copy()
+        for _ in range(0 if info else 12):
+            residual = _residual(problem, frame.push(point * sizes[weights])) if rough else rows @ point
+            step = lapack.dpotrs(factor, residual)[0] @ rows * np.where(own, freedom**2, 1.0)
+            point -= step
+            if np.linalg.norm(step) <= 1e-12 * np.linalg.norm(point):
+                break
+        if not info and _well_inside(frame, point):
+            yield frame.push(point * sizes[weights])
 
-    rows *= freedom
-    gram = rows @ rows.T
-    factor, info = lapack.dpotrf(gram + 1e-13 * gram.diagonal().max() * np.eye(len(gram)))
-    if info:
-        return None
-    for _ in range(12):
-        residual = _residual(problem, frame.push(point)) if rough else rows @ (point / freedom)
-        step = lapack.dpotrs(factor, residual)[0] @ rows
-        point -= freedom * step
-        if np.linalg.norm(step) <= 1e-12 * np.linalg.norm(point / freedom):
-            break
-    for w in set(weights.tolist()):
-        values = np.concatenate(
-            [np.linalg.eigvalsh(b) for p, b in zip(frame.pieces, split(point, frame.sizes)) if p.weight == w]
-        )
-        if not values.min() > WELL_INSIDE * max(values.max(), sizes[w]):
-            return None
-    return frame.push(point)
+
+def _well_inside(frame: Frame, point: Array) -> bool:
+    if not np.isfinite(point).all():
+        return False
+    spectra: dict[int, list[float]] = {}
+    for piece, block in zip(frame.pieces, split(point, frame.sizes)):
+        spectra.setdefault(piece.weight, []).extend(np.linalg.eigvalsh(block) if len(block) > 1 else block[0])
+    return all(min(values) > WELL_INSIDE * max(*values, 1.0) for values in spectra.values())
 
 
 def _residual(problem: Problem, theta: Array) -> Array:

@@ -15,9 +15,10 @@ from isdg_opt.inverse.certificate import Status, Verdict, witness_data
 from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.fit import ResidualProgram
 from isdg_opt.inverse.problem import Problem
-from isdg_opt.inverse.programs import Solver, SolverFailure, cvxpy, in_cone, optimize
-from isdg_opt.inverse.projection import projected_identity
+from isdg_opt.inverse.programs import in_cone, optimize
+from isdg_opt.inverse.projection import projected_identities
 from isdg_opt.inverse.rules import Linear
+from isdg_opt.inverse.solver import Solver, SolverFailure, cvxpy
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join
 
@@ -84,7 +85,7 @@ def _normalized(verdict: Verdict, solver: Solver) -> Verdict:
 
 
 def _decide_linear(problem: Problem, solver: Solver) -> Verdict:
-    if solver.name == "auto" and (theta := projected_identity(problem)) is not None:
+    for theta in projected_identities(problem) if solver.name == "auto" else ():
         solver.remaining()
         candidate = accept.examine(problem, theta)
         if candidate and (verdict := accept.feasible(problem, candidate)):

@@ -20,7 +20,7 @@ from isdg_opt.errors import IsdgError
 from isdg_opt.report import canvas
 from isdg_opt.report.interval_plot import interval_figure_size, plot_intervals
 from isdg_opt.report.recording_plots import plot_gain_fit, plot_trajectories
-from isdg_opt.report.selection import REPORTED_ENTRIES, is_rejected, shown_entries
+from isdg_opt.report.selection import REPORTED_ENTRIES, shown_entries
 from isdg_opt.report.set_plot import plot_solution_set
 
 _MOST = 4
@@ -49,7 +49,7 @@ def _of_player(player: PlayerResult, level: float) -> Iterator[Picture]:
     """Nothing for a rejected cost, and no set that is a single point, which would look like certainty."""
     if player.certificate is None or player.cost is None or len(player.entries) > REPORTED_ENTRIES:
         return
-    if is_rejected(player, level):
+    if player.is_rejected(level):
         return
     if player.has_intervals:
         caption = f"{player.name}: how far each entry can range."

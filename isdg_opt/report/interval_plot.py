@@ -15,7 +15,7 @@ from isdg_opt.model.arrays import Array, as_level
 from isdg_opt.model.entries import as_entries
 from isdg_opt.report import canvas
 from isdg_opt.report.canvas import BLUE, GREY, LITERAL, ORANGE, SKY, short
-from isdg_opt.report.selection import intervals_of, require_player, shown_entries, system_of
+from isdg_opt.report.selection import intervals_of, require_player, shown_entries
 
 
 def plot_intervals(
@@ -26,7 +26,7 @@ def plot_intervals(
     Args:
         entries: by default all that the structure allows, or the first diagonal ones of a large cost.
     """
-    system, level = system_of(require_player(player)), as_level(level)
+    system, level = require_player(player).system, as_level(level)
     chosen = shown_entries(player) if entries is None else as_entries(system, entries)
     name = short(player.name)
     if not player.has_intervals:

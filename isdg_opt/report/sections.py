@@ -17,7 +17,7 @@ from isdg_opt.inverse.certificate import Certificate, Status
 from isdg_opt.model.arrays import Array, count
 from isdg_opt.model.system import System
 from isdg_opt.report import summary
-from isdg_opt.report.selection import REPORTED_ENTRIES, intervals_of, is_rejected, shown_entries
+from isdg_opt.report.selection import REPORTED_ENTRIES, intervals_of, shown_entries
 from isdg_opt.table import Table
 
 Block = str | Table
@@ -50,7 +50,7 @@ def game_sentence(findings: Findings) -> str:
 
 def badge(player: PlayerResult, level: float) -> tuple[str, str]:
     """A style and a few words. A gain that is infeasible by less than its noise is no cause for alarm."""
-    if player.nearest and (player.test or player.within_tolerance) and not is_rejected(player, level):
+    if player.nearest and (player.test or player.within_tolerance) and not player.is_rejected(level):
         return Status.BOUNDARY, f"infeasible, but within the {'noise' if player.test else 'tolerance'}"
     return player.status, player.status + " as estimated" * bool(player.test)
 
@@ -63,7 +63,7 @@ def cost(system: System, player: PlayerResult, level: float) -> Iterator[Block]:
         return
     if player.certificate is None:
         kind = "A best effort that nothing proves"
-    elif is_rejected(player, level):
+    elif player.is_rejected(level):
         kind = "The nearest cost found, which the data rejects"
     elif player.nearest:
         kind = "The nearest cost found"
@@ -87,7 +87,7 @@ def identified(player: PlayerResult, level: float) -> Iterator[Block]:
             "there is no verdict." if unknown else "no cost explains the gain."
         )
         return
-    if is_rejected(player, level):
+    if player.is_rejected(level):
         yield (
             "No intervals are given. They assume that this player responds optimally under the chosen "
             "structure, and the data rejects that."
@@ -125,17 +125,8 @@ def narrowing(player: PlayerResult, level: float) -> Iterator[Block]:
     if len(player.entries) > summary.SHOWN_ENTRIES:
         yield "To see what each condition adds, call player.narrowing(). It is slow at this size."
     elif player.cost is not None:
-        table = player.narrowing()
-        rows = list(table)
-        for row in rows:
-            if (p_value := row.get("p-value")) is not None:
-                rejected, row["p-value"] = p_value < 1 - level, summary.p_text(p_value)
-            else:
-                rejected = row["status"] == Status.INFEASIBLE and player.within_tolerance is False
-            if rejected:
-                row |= dict.fromkeys(("mean width", "largest width"), "rejected")
         yield "As the conditions are added: dimension 1 leaves only the scale open, and 0 means no exact fit."
-        yield Table.of(rows, table.caption)
+        yield player.narrowing(level)
 
 
 @_optional

@@ -9,7 +9,6 @@ from isdg_opt.analysis.player import PlayerResult
 from isdg_opt.errors import DataWarning, InputError
 from isdg_opt.inference.intervals import Intervals
 from isdg_opt.model.entries import Entry, as_entries
-from isdg_opt.model.system import System
 from isdg_opt.report.summary import SHOWN_ENTRIES
 
 REPORTED_ENTRIES = 350
@@ -24,18 +23,9 @@ def require_player(player: PlayerResult) -> PlayerResult:
     return player
 
 
-def system_of(player: PlayerResult) -> System:
-    return player._problem.system
-
-
-def is_rejected(player: PlayerResult, level: float) -> bool:
-    """Whether the data, or the gains' tolerance, rules out every cost of the chosen structure."""
-    return player.within_tolerance is False or bool(player.test and player.test.rejects(1 - level))
-
-
 def diagonal_entries(player: PlayerResult) -> list[Entry]:
     """Those that the structure allows: of Q, of the player's own R, and then of the cross weights."""
-    system = system_of(player)
+    system = player.system
     allowed = set(player.entries)
     weights = dict.fromkeys([0, 1 + player.index, *range(1, 1 + system.n_players)])
     entries = (Entry(w, a, a) for w in weights for a in range(system.weight_sizes[w]))
@@ -45,7 +35,7 @@ def diagonal_entries(player: PlayerResult) -> list[Entry]:
 def shown_entries(player: PlayerResult) -> list[Entry]:
     """All entries of a small cost. Of a larger one, the first diagonal entries of Q and of the own R."""
     if len(player.entries) <= SHOWN_ENTRIES:
-        return as_entries(system_of(player), player.entries)
+        return as_entries(player.system, player.entries)
     limit = 12 if len(player.entries) <= 120 else 6 if len(player.entries) <= REPORTED_ENTRIES else 2
     diagonal = diagonal_entries(player)
     own = [entry for entry in diagonal if entry.weight == 1 + player.index][: max(1, limit // 4)]

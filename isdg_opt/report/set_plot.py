@@ -22,7 +22,7 @@ from isdg_opt.model.entries import Entry, as_entries
 from isdg_opt.report import canvas
 from isdg_opt.report.canvas import BLUE, GREEN, ORANGE, short
 from isdg_opt.report.outline import Outline, flattened, outline
-from isdg_opt.report.selection import diagonal_entries, require_player, system_of
+from isdg_opt.report.selection import diagonal_entries, require_player
 from isdg_opt.report.summary import SHOWN_ENTRIES
 
 _AREA: dict[str, Any] = {"facecolor": to_rgba(BLUE, 0.2), "edgecolor": BLUE, "linewidth": 1.2}
@@ -39,7 +39,7 @@ def plot_solution_set(
     Args:
         entries: two or three, such as ``["Q[x1,x1]", "R[u1,u1]"]``. By default, two that vary.
     """
-    system = system_of(require_player(player))
+    system = require_player(player).system
     chosen = None if entries is None else as_entries(system, entries)
     if chosen is not None and (len(chosen) not in (2, 3) or len(set(chosen)) < len(chosen)):
         raise InputError("A solution set is drawn along two or three different entries. Name that many.")
@@ -92,7 +92,7 @@ def _default_entries(player: PlayerResult, cone: SolutionSet) -> list[Entry]:
         return [Entry(0, 0, 0), Entry(1 + player.index, 0, 0)]
     if len(player.entries) > SHOWN_ENTRIES or cone.dimension == 1:
         return entries[:2]
-    entries = list(dict.fromkeys(entries + as_entries(system_of(player), player.entries)))
+    entries = list(dict.fromkeys(entries + as_entries(player.system, player.entries)))
     try:
         members = cone.sample(30, seed=0, thin=5)
     except IsdgError:

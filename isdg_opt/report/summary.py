@@ -39,13 +39,13 @@ def summary(findings: Findings, level: float) -> str:
         if len(player.entries) > SHOWN_ENTRIES and player.cost:
             note = f"The cost's {len(player.entries)} entries are in player.cost, and in the result file."
             blocks.append(_paragraph([note], "  "))
-        elif (intervals := shown_intervals(player, level)) and not intervals.rejected:
+        elif not player.is_rejected(level) and (intervals := shown_intervals(player, level)):
             tables.append(intervals.table())
         elif player.cost:
             rows = (row for row in findings.cost_table() if row.pop("player") == player.name)
             tables.append(Table.of(rows, f"At the scale {player.normalization}."))
         if len(findings.conditions) > 1 and len(player.entries) <= SHOWN_ENTRIES and player.cost:
-            tables.append(player.narrowing())
+            tables.append(player.narrowing(level))
         blocks += [textwrap.indent(repr(table), "  ") for table in tables]
         parts.append(f"{printable(player.name)}: {player.status}\n" + "\n\n".join(blocks))
     return "\n\n".join(parts)
@@ -115,9 +115,9 @@ def data_sentences(condition: Condition) -> list[str]:
         fits = list(
             zip((name for names in system.controls for name in names), np.concatenate(estimate.r_squared))
         )
-        shares = ", ".join(f"{value:.3g} for {name}" for name, value in fits)
+        shares = ", ".join(f"{_share(value)} for {name}" for name, value in fits)
         sentences.append(
-            f"R² is {shares}." if len(fits) <= 8 else f"The least R² is {min(v for _, v in fits):.3g}."
+            f"R² is {shares}." if len(fits) <= 8 else f"The least R² is {_share(min(v for _, v in fits))}."
         )
     if estimate.model_agreement.text not in estimate.warnings:
         sentences.append(estimate.model_agreement.text)
@@ -248,6 +248,10 @@ def combination(vector: Array, names: Sequence[str]) -> str:
 def p_text(p_value: float) -> str:
     """The tail of an approximate distribution supports no figure below this one."""
     return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"
+
+
+def _share(value: float) -> str:
+    return "above 0.999" if value > 0.999 else f"{value:.3g}"
 
 
 def _names(players: Sequence[PlayerResult]) -> str:

@@ -14,8 +14,8 @@ from isdg_opt.forward.nash import solve_nash
 from isdg_opt.forward.stability import require_stable
 from isdg_opt.inverse.fit import ResidualProgram
 from isdg_opt.inverse.problem import Observed, Problem
-from isdg_opt.inverse.programs import Solver
 from isdg_opt.inverse.rules import Rules
+from isdg_opt.inverse.solver import Solver
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join, split
 from isdg_opt.model.cost import Cost, Weights

@@ -22,9 +22,9 @@ from isdg_opt.forward.lyapunov import DENSE_STATES
 from isdg_opt.forward.stability import require_stable
 from isdg_opt.inverse.certificate import Status, Verdict
 from isdg_opt.inverse.problem import Observed, Problem
-from isdg_opt.inverse.programs import Solver
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.inverse.search import decide
+from isdg_opt.inverse.solver import Solver
 from isdg_opt.model.arrays import count, is_sequence, plain
 from isdg_opt.model.structure import Structure
 from isdg_opt.model.system import System, as_player

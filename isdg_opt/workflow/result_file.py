@@ -20,8 +20,8 @@ from isdg_opt.inference.nash_test import NashTest
 from isdg_opt.inference.nearest import Fit
 from isdg_opt.inverse.certificate import Certificate, Status, Verdict
 from isdg_opt.inverse.problem import Observed, Problem
-from isdg_opt.inverse.programs import Solver
 from isdg_opt.inverse.rules import Rules
+from isdg_opt.inverse.solver import Solver
 from isdg_opt.io.documents import read_json
 from isdg_opt.io.files import PathLike
 from isdg_opt.io.games import game_from_dict

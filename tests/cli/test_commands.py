@@ -94,9 +94,9 @@ def test_any_verdict_exits_0_and_no_answer_exits_1(cli):
 def test_explore_reaches_the_geometry(cli):
     cli("identify game.json --json result.json")
     code, out, _ = cli(
-        "explore result.json --player 1 --bounds --chebyshev --minimax --vertices --sample 3 --contains game.json "
-        "--extreme Q[x1]=-1 --function Q[x1]=2 --function R[u1] --ratio R[u1]/Q[x1] --prior game.json "
-        "--representative margin --plot set.png --json -"
+        "explore result.json --player 1 --bounds --chebyshev --minimax --vertices --sample 3 "
+        "--contains game.json --extreme Q[x1]=-1 --function Q[x1]=2 --function R[u1] --ratio R[u1]/Q[x1] "
+        "--prior game.json --representative margin --plot set.png --json -"
     )
     (found,) = json.loads(out)["players"]
     assert (code, found["contains"], len(found["samples"]), len(found["vertices"])) == (0, True, 3, 2)

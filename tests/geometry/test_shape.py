@@ -63,7 +63,7 @@ def test_a_disc_is_bracketed_tightly(hidden):
 
 
 def test_the_guaranteed_ball_fits(curved):
-    game, cone = curved
+    _, cone = curved
     ball = cone.chebyshev_center()
     assert 0.6 * ball.upper_bound < ball.radius <= ball.upper_bound
     points = np.array([flat(cost) for cost in cone.sample(100, seed=0)]) - flat(ball.cost)

@@ -1,7 +1,9 @@
 """Whatever a solver does, the verdict is right or undecided."""
 
 import time
+from types import SimpleNamespace
 
+import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -78,13 +80,30 @@ def test_two_broken_solvers_give_no_wrong_verdict(monkeypatch, fault, status):
     assert str(player.status) in result.summary()
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-def test_a_broken_solver_gives_no_wrong_bound(monkeypatch, fault):
+@pytest.mark.parametrize("size", [0, 1, 1e200, np.nan])
+def test_a_broken_solver_gives_no_wrong_bound(monkeypatch, size):
     game = isdg.random_game(2, (1, 1), seed=0)
     true_low, true_high = player_of(game).solution_set.bounds()
-    inject(monkeypatch, fault, {"CLARABEL"})
+    rng = np.random.default_rng(0)
+
+    def broken(P, q, A, b, cones, settings):
+        answer = SimpleNamespace(x=size * rng.standard_normal(len(q)), z=size * rng.standard_normal(len(b)))
+        return SimpleNamespace(solve=lambda: answer)
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", broken)
     low, high = player_of(game).solution_set.bounds()
     np.testing.assert_allclose([low.Q, high.Q], [true_low.Q, true_high.Q], atol=1e-5)
+
+
+def test_ctrl_c_inside_scs_stops_the_search_and_prints_nothing(monkeypatch, capsys):
+    def interrupted(problem, rng):
+        print("Failure:interrupted")
+        raise cp.SolverError("failed")
+
+    inject(monkeypatch, interrupted, {"SCS"})
+    with pytest.raises(KeyboardInterrupt):
+        player_of(double_integrator(1, 1), solver="scs")
+    assert not capsys.readouterr().out
 
 
 def test_a_time_limit_ends_in_undecided():

@@ -102,7 +102,7 @@ def test_pooled_conditions_that_disagree(no_plots):
     page = Page(isdg.identify_pooled(conditions).to_html())
     _, first, second = page.rows["identified"]
     assert first[:3] == ["calm", "feasible", "1"] and 0 < float(first[3]) < 0.1
-    assert second[:5] == ["hurried", "infeasible", "0", "rejected", "rejected"]
+    assert second == ["hurried", "infeasible", "0", "0.0001"]
     gains = [float(row[1]) for row in page.rows["data"] if row[0] == "u1"]
     assert gains == pytest.approx([1, 2], abs=0.02) and "hurried" in page.text["data"]
 

@@ -1,0 +1,68 @@
+"""The gain estimators' error under sensor noise, as the trials grow."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+import isdg_opt as isdg
+from experiments.common import COLORS, mean_and_error, options, panels, quietly, record
+from experiments.games import study_game
+
+GAMES = ("paper", "full, 2 states", "diagonal, 3 states", "diagonal, discrete")
+METHODS = ("auto", "least-squares", "total-least-squares")
+
+
+def errors(item: tuple[str, int], rng: np.random.Generator) -> list[float]:
+    game = study_game(item[0])[0]
+    data, K = record(game, item[1], 0.1, rng), np.vstack(game.gains or [])
+    with quietly():
+        found = [np.vstack(isdg.estimate_gains(game.system, data, method).gains) for method in METHODS]
+    return [float(np.linalg.norm(gains - K) / np.linalg.norm(K)) for gains in found]
+
+
+def main() -> None:
+    run = options(__doc__)
+    sizes, runs = run.size((12, 50, 200, 800), (50, 200)), run.size(100, 3)
+    items = [item for item in product(GAMES, sizes) for _ in range(runs)]
+    found = np.reshape(run.tasks(errors, items, "Gain errors"), (len(GAMES), len(sizes), runs, len(METHODS)))
+    rows, targets = [], []
+    figure, axes = panels(len(GAMES), width=3, sharey=True)
+    for name, game_errors, ax in zip(GAMES, found, axes):
+        for size, values in zip(sizes, game_errors):
+            row: dict[str, Any] = {"game": name, "trials": size}
+            rows.append(
+                row | {k: v for m, one in zip(METHODS, values.T) for k, v in mean_and_error(m, one).items()}
+            )
+        means, spread = game_errors.mean(axis=1), game_errors.std(axis=1, ddof=1) / np.sqrt(runs)
+        for k, method in enumerate(METHODS):
+            ax.errorbar(sizes, means[:, k], 2 * spread[:, k], color=COLORS[k], marker="os^"[k], label=method)
+        ax.set(xscale="log", yscale="log", xlabel="trials", title=name)
+        at, logs = sizes.index(200), np.log(sizes) - np.log(sizes).mean()
+        ratio, weights = means[at, 0] / means[at, 1], logs / (logs @ logs)
+        targets.append(
+            {"game": name, "auto over least squares": ratio, "ratio ±": spread[at, 0] / means[at, 1]}
+            | {
+                "exponent": weights @ np.log(means[:, 0]),
+                "exponent ±": np.linalg.norm(weights * spread[:, 0] / means[:, 0]),
+            }
+        )
+    axes[0].set_ylabel("relative gain error")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    run.figure("gain-error", figure)
+    caption = (
+        f"Relative Frobenius error, in means over {runs} runs with Monte Carlo standard errors. Sensor "
+        "noise is 0.1 on every state and control, which is just what total least squares assumes. Trials "
+        "start from standard normal states, and have 100 samples 0.02 apart, or 12 in discrete time."
+    )
+    run.table("gain-error", rows, caption)
+    caption = (
+        "The ratio at 200 trials has the target 0.1 or less, and the exponent of the trials the target -0.5."
+    )
+    run.table("gain-error-targets", targets, caption)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,63 @@
+"""The manual's examples run, its links lead somewhere, and what it says of the layout is so."""
+
+import ast
+import re
+import shlex
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import isdg_opt as isdg
+from isdg_opt.cli.main import run
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "results/README.md"]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, text in blocks(page):
+        if language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        for line in re.findall(r"^isdg-opt (.*)", text, re.M):
+            with pytest.raises(SystemExit) as end:
+                run(shlex.split(line, comments=True))
+            assert end.value.code == 0, line
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+        assert (page.parent / path).exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / path).read_text(encoding="utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_public_name_exists_and_is_documented():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for name in set(isdg.__all__) - {"__version__"}:
+        assert getattr(isdg, name).__doc__, name
+        assert f"`{name}`" in text
+
+
+def test_imports_go_one_way():
+    text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").partition("## ")[0]
+    order = ["_version", *re.findall(r"^\| `(\w+)` \|", text, re.M)]
+    for path in (ROOT / "isdg_opt").rglob("*.py"):
+        part = path.relative_to(ROOT / "isdg_opt").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if (
+                isinstance(node, ast.ImportFrom)
+                and node.module.startswith("isdg_opt.")
+                and part != "__main__"
+            ):
+                assert order.index(node.module.split(".")[1]) <= order.index(part), (path, node.module)

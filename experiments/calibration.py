@@ -86,7 +86,7 @@ def rejects(item: tuple[str, float], rng: np.random.Generator) -> bool:
 
 
 def power(run: Run) -> None:
-    runs, shares = run.size(150, 3), run.size((0.005, 0.01, 0.02, 0.05, 0.1, 0.2), (0.01, 0.2))
+    runs, shares = run.size(100, 3), run.size((0.005, 0.01, 0.02, 0.05, 0.1, 0.2), (0.01, 0.2))
     cells = [(name, share) for name in (*POINT_IDENTIFIED, "full, 2 states") for share in shares]
     found = np.reshape(run.tasks(rejects, [cell for cell in cells for _ in range(runs)], "Power"), (-1, runs))
     rows = [

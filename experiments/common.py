@@ -95,9 +95,9 @@ def unit_trace(cost: isdg.Cost) -> Any:
 def record(
     game: isdg.Game, trials: int, noise: float, rng: np.random.Generator, gains: Any = None
 ) -> isdg.Trajectories:
-    """Trials of 100 samples from standard normal initial states, or 12 in discrete time."""
+    """Trials of 100 samples from standard normal initial states, or 40 in discrete time."""
     starts = rng.standard_normal((trials, game.system.n_states))
-    duration, dt = (11.0, 1.0) if game.system.discrete else (1.98, 0.02)
+    duration, dt = (39.0, 1.0) if game.system.discrete else (1.98, 0.02)
     seed = int(rng.integers(2**31))
     return isdg.simulate(
         game.system, gains or game.gains, starts, duration, dt, seed=seed, sensor_noise=noise

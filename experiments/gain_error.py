@@ -11,7 +11,7 @@ import isdg_opt as isdg
 from experiments.common import COLORS, mean_and_error, options, panels, quietly, record
 from experiments.games import study_game
 
-GAMES = ("paper", "full, 2 states", "diagonal, 3 states", "diagonal, discrete")
+GAMES = ("paper", "full, 2 states", "diagonal, 3 states", "discrete", "discrete, near deadbeat")
 METHODS = ("auto", "least-squares", "total-least-squares")
 
 
@@ -29,7 +29,7 @@ def main() -> None:
     items = [item for item in product(GAMES, sizes) for _ in range(runs)]
     found = np.reshape(run.tasks(errors, items, "Gain errors"), (len(GAMES), len(sizes), runs, len(METHODS)))
     rows, targets = [], []
-    figure, axes = panels(len(GAMES), width=3, sharey=True)
+    figure, axes = panels(len(GAMES), width=2.7, sharey=True)
     for name, game_errors, ax in zip(GAMES, found, axes):
         for size, values in zip(sizes, game_errors):
             row: dict[str, Any] = {"game": name, "trials": size}
@@ -55,7 +55,7 @@ def main() -> None:
     caption = (
         f"Relative Frobenius error, in means over {runs} runs with Monte Carlo standard errors. Sensor "
         "noise is 0.1 on every state and control, which is just what total least squares assumes. Trials "
-        "start from standard normal states, and have 100 samples 0.02 apart, or 12 in discrete time."
+        "start from standard normal states, and have 100 samples 0.02 apart, or 40 steps in discrete time."
     )
     run.table("gain-error", rows, caption)
     caption = (

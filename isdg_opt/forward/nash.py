@@ -255,6 +255,10 @@ def _team_weights(weights: list[list[Array]]) -> list[Array]:
 def _solution(point: _Point, units: Units, factor: float, method: str) -> NashSolution:
     loop = point.loop
     K, step = loop.K / units.gain, point.step / units.gain
+    for own, blocks in zip(loop.plant.inputs, point.weights):
+        # Iteration only approaches the zero gain of a player who does not weigh the state.
+        if not blocks[0].any() and np.linalg.norm(loop.K[own]) < 1e-15 * np.linalg.norm(loop.K) + 1e-60:
+            K[own] = step[own] = 0
     riccati = []
     for P, blocks in zip(point.values, point.weights):
         W = loop.weight(blocks)

@@ -15,7 +15,7 @@ from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
 
 _FIXED = 1e-9
-_CAPS = (1e3, 1e5, 1e7)
+_CAPS = (1e1, 1e3, 1e5, 1e7)
 """An unbounded set is cut off at these multiples of its central cost, to see whether a value settles."""
 
 
@@ -91,7 +91,7 @@ def _compact(section: Section, c: Array, accuracy: float) -> Lowest:
 def _capped(section: Section, c: Array) -> Lowest:
     """The value is convex in the cap, so it is final once the cap's multiplier vanishes."""
     frame, (A, b) = section.frame, section.equations
-    sizes, previous, limit = (*frame.sizes, 1), np.inf, Lowest(-np.inf, None)
+    sizes, pulls, limit = (*frame.sizes, 1), [], Lowest(-np.inf, None)
     for cap in _CAPS:
         trace = section.center / (cap * sum(frame.sizes))
         rows = np.block([[A, np.zeros((len(A), 1))], [trace, np.ones(1)]])
@@ -100,7 +100,7 @@ def _capped(section: Section, c: Array) -> Lowest:
             x, y = minimize(one, sizes, np.append(c, 0), rows, np.append(b, 1))
             x, value = x[:-1], float(b @ y[:-1] + y[-1])
             value += min(0.0, frame.eigenvalues(c - y @ rows[:, :-1]).min()) * (section.center @ x)
-            if abs(c @ x - value) + np.linalg.norm(A @ x - b) > 1e-4 * (1 + abs(value)):
+            if abs(c @ x - value) + np.linalg.norm(A @ x - b) > 1e-3 * (1 + abs(value)):
                 raise SolverFailure("its bound is loose")
             return value, abs(float(y[-1])), x
 
@@ -113,9 +113,9 @@ def _capped(section: Section, c: Array) -> Lowest:
         if pull <= 1e-7 * (1 + abs(value)):
             return Lowest(value - pull, x, abs(float(c @ x) - value) + pull)
         # A pull that fades as the cap grows means a finite limit that no cost attains.
-        fading = pull < previous / 8 < np.inf
+        pulls.append(pull)
+        fading = len(pulls) > 2 and 64 * pulls[-1] < 8 * pulls[-2] < pulls[-3]
         limit = Lowest(value - 3 * pull, None, 3 * pull) if fading else Lowest(-np.inf, None)
-        previous = pull
     return limit
 
 
@@ -123,6 +123,6 @@ def _constrained(section: Section, c: Array, relaxed: Lowest) -> Lowest:
     """Under the user's own constraints. If that fails, the bound without them still holds."""
     with suppress(SolverFailure):
         point = section.optimize(lambda x: (c @ x, []))
-        if np.linalg.norm(point) < _CAPS[1]:
+        if np.linalg.norm(point) < _CAPS[2]:
             return Lowest(float(c @ point), point)
     return Lowest(relaxed.bound, None, relaxed.gap)

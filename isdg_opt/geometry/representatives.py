@@ -8,7 +8,7 @@ import numpy as np
 
 from isdg_opt.geometry.section import Section
 from isdg_opt.inverse.programs import in_cone, matrices
-from isdg_opt.inverse.solver import cvxpy
+from isdg_opt.inverse.solver import SolverFailure, cvxpy
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join
 
@@ -24,21 +24,34 @@ def best_conditioned(section: Section) -> Array:
     """Maximise t/s with ``tI ⪯ diag(Q, R_ii) ⪯ sI``, by Dinkelbach's iteration."""
     cp, frame = cvxpy(), section.frame
     shape = _own_identity(section)
-    values = frame.eigenvalues(shape)
-    own = frame.spread([piece.weight in (0, 1 + section.problem.i) for piece in frame.pieces])
-    lower, upper = shape / values.max(), shape / values[values > 0].min()
+    lower = shape / frame.eigenvalues(shape).max()
+    # The upper limit is stated in the user's own coordinates, where it is as well scaled as the lower is here.
+    roots = [
+        (k, (vectors / np.sqrt(np.maximum(values, 1e-16 * values[-1]))).T)
+        for k, (values, vectors) in enumerate(frame.spectra(shape))
+        if values[-1] > 0
+    ]
+    size = max(np.linalg.norm(root, 2) for _, root in roots)
     t, s, ratio = cp.Variable(), cp.Variable(), 0.0
 
     def build(x: Any) -> tuple[Any, list[Any]]:
-        sandwich = in_cone(x - t * lower, frame.sizes) + in_cone(s * upper - cp.multiply(own, x), frame.sizes)
-        return (ratio or 1e-3) * s - t, sandwich
+        blocks = matrices(x, frame.sizes)
+        upper = [(root / size) @ blocks[k] @ (root.T / size) << s * np.eye(len(root)) for k, root in roots]
+        return (ratio or 1.0) * s - t, [*in_cone(x - t * lower, frame.sizes), *upper]
 
+    best = section.center
     for _ in range(20):
-        point = section.optimize(build)
-        previous, ratio = ratio, float(t.value / s.value)
-        if ratio <= previous * (1 + 1e-7):
+        try:
+            point = section.optimize(build)
+        except SolverFailure:
+            if not ratio:
+                raise
             break
-    return point
+        found = max(float(t.value / s.value), 1e-3)
+        if found <= ratio * (1 + 1e-7):
+            break
+        best, ratio = point, found
+    return best
 
 
 def analytic_center(section: Section) -> Array:

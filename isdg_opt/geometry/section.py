@@ -97,7 +97,8 @@ class Section:
         def program(x: Any) -> tuple[Any, list[Any]]:
             objective, constraints = build(x)
             own = self.custom.on(self.lift @ x) if self.custom else []
-            return objective, [A @ x == b, *constraints, *own]
+            cap = [] if self.bounded else [self.center @ x / (1e6 * sum(self.frame.sizes)) <= 1]
+            return objective, [A @ x == b, *constraints, *own, *cap]
 
         sizes = self.frame.sizes
         return self.solver.first_success(sizes, lambda one: self.inside(optimize(one, sizes, program)))

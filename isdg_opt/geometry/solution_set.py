@@ -128,11 +128,13 @@ class SolutionSet:
             point = representatives.nearest_to(section, target)
         elif kind == "analytic":
             point = representatives.analytic_center(self._compact("analytic centre"))
+        elif kind == "margin":
+            point = representatives.largest_margin(section)
         else:
-            point = (
-                representatives.largest_margin if kind == "margin" else representatives.best_conditioned
-            )(section)
-        return self._cost(section.frame, point)
+            point = representatives.best_conditioned(section)
+        # In awkward units the optimum can be too near singular to reproduce the gain in floating point.
+        costs = [self._cost(section.frame, point + depth * section.center) for depth in (0, 1e-7, 1e-5, 1e-3)]
+        return next(filter(self.contains, costs), costs[0])
 
     def chebyshev_center(self) -> ChebyshevCenter:
         """The largest Frobenius ball in the normalised set, within its affine hull. Exact for a polytope."""

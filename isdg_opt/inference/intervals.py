@@ -20,6 +20,8 @@ from isdg_opt.model.system import System
 from isdg_opt.table import Table
 
 _REWEIGHTINGS = 8
+_MARGIN = 1.1
+"""Intervals are at least this many times the normal width, for what a first-order theory leaves out."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -178,6 +180,7 @@ class Profile:
         # Estimated weights add variance where there are more equations than unknowns.
         spare = nu - self.surplus
         chance = special.stdtrit(spare, (1 - self.level) / 2) ** 2 * (nu + least**2) / spare
+        chance = max(chance, (_MARGIN * special.ndtri((1 - self.level) / 2)) ** 2)
         return program, float(np.sqrt(least**2 + chance))
 
     def _lowest(self, function: Array, start: float) -> float:

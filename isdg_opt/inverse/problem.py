@@ -17,7 +17,7 @@ from isdg_opt.inverse.cone import Cone, orthonormal
 from isdg_opt.inverse.frame import Frame, Piece
 from isdg_opt.inverse.matrix import stationarity_rows
 from isdg_opt.inverse.rules import Rules
-from isdg_opt.model.arrays import Array, symmetric
+from isdg_opt.model.arrays import Array, symmetric, unit_diagonal
 from isdg_opt.model.coordinates import join, spans, split, svec
 from isdg_opt.model.cost import Cost
 from isdg_opt.model.game import Game
@@ -203,8 +203,7 @@ class Problem:
             used = (block.diagonal() > 1e-15 * size) | (w == 1 + self.i)
             block = block * np.outer(used, used) * (mask if w or self.rules.outputs is None else 1) + 0.0
             if used.any():
-                values = np.linalg.eigvalsh(block if used.all() else block[np.ix_(used, used)])
-                block += np.diag(used * max(0.0, 1e-15 * (4 + len(block)) * values[-1] - values[0]))
+                block[used, used] += _lift(block if used.all() else block[np.ix_(used, used)])
             blocks.append(block)
         return blocks
 
@@ -243,3 +242,16 @@ class Problem:
     def _padded(self, rows: Array) -> Array:
         slacks = len(self.outer) - len(self.sizes)
         return np.concatenate([rows, np.zeros((*rows.shape[:-1], slacks))], axis=-1) if slacks else rows
+
+
+def _lift(block: Array) -> Array | float:
+    """What makes a nearly semidefinite block definite, in proportion to its diagonal where that will do."""
+    room = 1e-15 * (4 + len(block))
+    if block.diagonal().min() > 0:
+        if len(block) == 1:
+            return 0.0
+        values = np.linalg.eigvalsh(unit_diagonal(block))
+        if values[0] > -1e-12:
+            return block.diagonal() * max(0.0, room * values[-1] - values[0])
+    values = np.linalg.eigvalsh(block)
+    return float(max(0.0, room * values[-1] - values[0]))

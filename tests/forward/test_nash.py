@@ -165,6 +165,10 @@ def test_no_answer_is_returned_where_none_stabilises(system, cost, message):
         solve_nash(system, cost)
 
 
+def test_a_player_who_does_not_weigh_the_state_gets_exactly_zero():
+    assert not np.any(solve_nash(System(-1, [1, 1]), [Cost(0, [1, 0]), Cost(0, [0, 1])]).gains)
+
+
 def test_bad_input_is_explained():
     with pytest.raises(UnstableError, match="The gains in start do not"):
         solve_nash(PAPER, PAPER_COSTS, start=[0, 0])

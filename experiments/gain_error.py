@@ -38,7 +38,9 @@ def main() -> None:
             )
         means, spread = game_errors.mean(axis=1), game_errors.std(axis=1, ddof=1) / np.sqrt(runs)
         for k, method in enumerate(METHODS):
-            ax.errorbar(sizes, means[:, k], 2 * spread[:, k], color=COLORS[k], marker="os^"[k], label=method)
+            ax.errorbar(
+                sizes, means[:, k], 2 * spread[:, k], color=COLORS[k], fmt=("o-", "s-", "x:")[k], label=method
+            )
         ax.set(xscale="log", yscale="log", xlabel="trials", title=name)
         at, logs = sizes.index(200), np.log(sizes) - np.log(sizes).mean()
         ratio, weights = means[at, 0] / means[at, 1], logs / (logs @ logs)

@@ -9,7 +9,7 @@ import numpy as np
 
 from isdg_opt.analysis.conditions import require_alike
 from isdg_opt.analysis.findings import Findings
-from isdg_opt.analysis.prediction import equilibrium, sample_costs
+from isdg_opt.analysis.prediction import equilibrium, sample_costs, stand_in_caveat
 from isdg_opt.errors import InputError
 from isdg_opt.forward.stability import balanced_loop
 from isdg_opt.inverse.matrix import stationarity_rows
@@ -42,6 +42,8 @@ def rank_experiments(
         The best first, with its ``index`` among those given, the share ``removed``, and the expected
         ``dimension`` of a player's cone afterwards. Where no equilibrium is found, nothing counts as removed.
     """
+    if not isinstance(candidates, Mapping | list | tuple):
+        raise InputError("candidates must be a list of systems, or a dict of them by name.")
     named = dict(candidates) if isinstance(candidates, Mapping) else None
     named = named or {f"Candidate {k + 1}": system for k, system in enumerate(candidates)}  # type: ignore[misc]
     if not named:
@@ -61,6 +63,7 @@ def rank_experiments(
             records.append(record | {"solved": np.mean([one is not None for one in found])})
             advance(1)
     caption = f"Expected share of the spread removed, over {samples} truths, for gains good to {precision:g}."
+    caption += stand_in_caveat(result)
     return Table.of(sorted(records, key=lambda record: -record["removed"]), caption, digits=3)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from isdg_opt.analysis.conditions import require_alike
 from isdg_opt.analysis.findings import Findings
-from isdg_opt.errors import ConvergenceError, InputError
+from isdg_opt.errors import ConvergenceError, DataWarning, InputError
 from isdg_opt.forward.nash import NashSolution, solve_nash
 from isdg_opt.forward.simulate import initial_states
 from isdg_opt.forward.stability import is_stable, noise_cost
@@ -30,6 +31,7 @@ class Prediction:
         costs: (samples, players), each player's expected cost under their own normalised weights.
         unsolved: how many further samples gave no equilibrium.
         noisy: whether the observed gains had errors, which this spread leaves out.
+        caveat: says so if nearest costs stand in for a player whom no cost explains.
     """
 
     system: System
@@ -37,6 +39,7 @@ class Prediction:
     costs: Array
     unsolved: int
     noisy: bool
+    caveat: str = ""
 
     def table(self) -> Table:
         """The least, median and largest sampled value of each gain entry and each cost."""
@@ -52,7 +55,9 @@ class Prediction:
         ]
         caption = f"Sampled over {len(self.costs)} sets of consistent costs: not a bound."
         caption += f" No equilibrium was found for {self.unsolved} more." * bool(self.unsolved)
-        return Table.of(records, caption + " The errors of the observed gains are left out." * self.noisy)
+        return Table.of(
+            records, caption + " The errors of the observed gains are left out." * self.noisy + self.caveat
+        )
 
     def __repr__(self) -> str:
         return repr(self.table())
@@ -89,8 +94,25 @@ def predict(
         raise ConvergenceError("No equilibrium of the changed system was found for any sampled cost.")
     noisy = any(c.tolerance is not None or c.error.factor is not None for c in result.conditions)
     return Prediction(
-        system, [np.array(K) for K in zip(*gains)], np.array(expected), samples - len(gains), noisy
+        system,
+        [np.array(K) for K in zip(*gains)],
+        np.array(expected),
+        samples - len(gains),
+        noisy,
+        stand_in_caveat(result),
     )
+
+
+def stand_in_caveat(result: Findings) -> str:
+    """A caption's sentence where nearest costs stand in. If the data rules them out, it also warns."""
+    players = [player for player in result.players if player.nearest]
+    if not players:
+        return ""
+    gaps = ", ".join(f"{player.name} (gain gap {player.gain_gap:.2g})" for player in players)
+    text = f"No cost fits {gaps} exactly, so the nearest stands in, and the spread may be far too small."
+    if any(player.is_rejected() or not player.has_intervals for player in players):
+        warnings.warn(text, DataWarning, stacklevel=3)
+    return f" {text}"
 
 
 def sample_costs(result: Findings, count: int, seed: int) -> list[tuple[Cost, ...]]:

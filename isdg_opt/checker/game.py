@@ -20,15 +20,6 @@ from isdg_opt.checker.balls import (
 _KEYS = {"format", "time", "players", "states", "controls", "A", "B", "noise", "E", "discount", "K", "meta"}
 
 
-def read_units(certificate: Any) -> list[Any]:
-    """Exponents of two: one list for the states, then one for each player's controls."""
-    units = [numbers(powers, (len(powers),), "units") for powers in certificate["units"]]
-    require(
-        all((np.abs(p) < 500).all() and (p == p.round()).all() for p in units), "the units are not exponents"
-    )
-    return [powers.astype(int) for powers in units]
-
-
 class ExactGame:
     """The drift (A, B) and the noise channels (C, D), with discount and discrete time reduced to them."""
 

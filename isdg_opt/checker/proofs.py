@@ -134,8 +134,6 @@ def check_witness(games: list[ExactGame], i: int, rules: ExactRules, witness: An
             slack = max(slack, shift)
     bound = slack / strength if strength > 0 else arb(1)
     require(bound <= (INFEASIBLE_BOUND if target else TOLERANCE), "the witness does not pay under every cost")
-    if target:
-        _require_fair_units(games, i)
     return upper(bound)
 
 
@@ -163,12 +161,6 @@ def _savings(game: ExactGame, i: int, proof: Any, units: list[Any]) -> list[arb_
     savings = [state, *(congruence(K.transpose(), state) for K in game.gains)]
     savings[1 + i] -= twice_symmetric(Z * game.gains[i].transpose())
     return savings
-
-
-def _require_fair_units(games: list[ExactGame], i: int) -> None:
-    """Units that shrink R_ii would make its bound say nothing, so each row of K_i must be near 1, or zero."""
-    lengths = np.max([np.abs(midpoint(game.gains[i])).max(axis=1) for game in games], axis=0)
-    require((lengths < 100).all(), "the units are not fair to the player's controls")
 
 
 def _relative(change: arb_mat, reference: arb_mat) -> arb:

@@ -9,7 +9,7 @@ import numpy as np
 from flint import ctx
 
 from isdg_opt.checker.balls import PRECISION, Refuted, require
-from isdg_opt.checker.game import ExactGame, ExactRules, read_cost, read_units
+from isdg_opt.checker.game import ExactGame, ExactRules, read_cost
 from isdg_opt.checker.proofs import (
     TOLERANCE,
     check_admissible,
@@ -17,6 +17,7 @@ from isdg_opt.checker.proofs import (
     check_unweighted,
     check_witness,
 )
+from isdg_opt.checker.units import read_units
 
 STATUSES = ("feasible", "boundary", "infeasible")
 
@@ -46,9 +47,18 @@ class Verification:
 
 
 def verify_document(document: Any) -> list[Verification]:
-    """One verification for each player's entry."""
+    """One verification for each player's entry, and a failed one more if entries are missing or repeated."""
     games = [document["game"], *document.get("conditions", [])]
-    return [replace(verify_player(games, p), subject=_subject(games[0], p)) for p in document["players"]]
+    checks = [replace(verify_player(games, p), subject=_subject(games[0], p)) for p in document["players"]]
+    if all(checks):
+        listed, options = [player["index"] for player in document["players"]], document.get("options")
+        if listed != sorted(set(listed)) or listed != (
+            options.get("players") if isinstance(options, dict) else listed
+        ):
+            checks.append(
+                Verification(False, "Its players are not those who were analysed.", subject="The file")
+            )
+    return checks
 
 
 def verify_player(games: list[Any], player: Any, claims: tuple[str, ...] = STATUSES) -> Verification:
@@ -81,7 +91,7 @@ def _verify(games: list[Any], player: Any) -> Verification:
     require(status == certificate["claim"], "the status is not the one that the certificate is for")
     require(i >= 0 and np.array_equal(player["gain"], games[0]["K"][i]), "the gain is not the game's")
     require(player.get("name") in (None, games[0]["players"][i]), "the name is not the game's")
-    units = read_units(certificate)
+    units = read_units(certificate, games)
     exact_games, rules = [ExactGame(game, units) for game in games], ExactRules(player["rules"], units)
     caveat = ""
     if player["rules"]["custom"]:

@@ -55,7 +55,7 @@ def lowest(section: Section, function: Array, accuracy: float = 1e-8) -> Lowest:
     A, b = section.equations
     slope = section.along(function)
     size, offset = float(np.linalg.norm(slope)), float(function @ (b @ A))
-    if size <= _FIXED * abs(offset) or size <= 1e-13 * np.linalg.norm(function):
+    if size <= _FIXED * abs(offset) or size <= 1e-13 * np.linalg.norm(function) or not section.dimension:
         return Lowest(offset, section.center / (section.scale @ section.center))
     found = _compact(section, slope / size, accuracy) if section.bounded else _capped(section, slope / size)
     if section.custom:

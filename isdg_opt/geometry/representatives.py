@@ -25,7 +25,7 @@ def best_conditioned(section: Section) -> Array:
     cp, frame = cvxpy(), section.frame
     shape = _own_identity(section)
     lower = shape / frame.eigenvalues(shape).max()
-    # The upper limit is stated in the user's own coordinates, where it is as well scaled as the lower is here.
+    # The upper limit is stated in the user's coordinates, where it is well scaled.
     roots = [
         (k, (vectors / np.sqrt(np.maximum(values, 1e-16 * values[-1]))).T)
         for k, (values, vectors) in enumerate(frame.spectra(shape))

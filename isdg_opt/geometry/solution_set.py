@@ -13,13 +13,12 @@ from isdg_opt.checker.proofs import TOLERANCE
 from isdg_opt.errors import GeometryError, InputError
 from isdg_opt.geometry import extreme, representatives
 from isdg_opt.geometry.ball import largest_ball
-from isdg_opt.geometry.face import minimal_face
+from isdg_opt.geometry.face import Face, minimal_face
 from isdg_opt.geometry.membership import is_member
 from isdg_opt.geometry.ranges import Range, lowest, value_range
 from isdg_opt.geometry.sampling import hit_and_run
 from isdg_opt.geometry.section import Section
 from isdg_opt.inverse.certificate import Status, Verdict
-from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.frame import Frame
 from isdg_opt.inverse.solver import Solver
 from isdg_opt.model.arrays import Array, as_choice, as_integer, as_number
@@ -93,7 +92,13 @@ class SolutionSet:
     @property
     def dimension(self) -> int:
         """Of the cone, counting scale: 1 for a single ray, and 0 where it is empty."""
-        return 0 if self.is_empty else self._face.dimension
+        return 0 if self.is_empty else self._face.cone.dimension
+
+    @property
+    def is_sharp(self) -> bool:
+        """False where round-off in the gains moves a singular set visibly. The set described is then a thin
+        one around it: the bounds hold but may be wide, and ``dimension`` is an upper bound."""
+        return self.is_empty or self._face.exact
 
     @property
     def is_bounded(self) -> bool:
@@ -219,7 +224,7 @@ class SolutionSet:
         return f"SolutionSet({self._system.players[self._problem.i]!r}, {self._verdict.status})"
 
     @cached_property
-    def _face(self) -> Cone:
+    def _face(self) -> Face:
         if self.is_empty:
             raise GeometryError(
                 "The solution set is empty: no admissible cost explains this gain. "
@@ -233,12 +238,12 @@ class SolutionSet:
     def _base(self) -> Section:
         """The section at unit trace in balanced units, which is bounded and well scaled."""
         trace = join([np.eye(size) for size in self._problem.sizes]) * self._problem.stretch
-        return Section(self._problem, self._face, trace, True, self._solver, constrained=False)
+        return Section(self._problem, self._face.cone, trace, True, self._solver, constrained=False)
 
     def _scaled_by(self, function: Array) -> Section | None:
         """The section where a function is 1, or None if it is never positive."""
         if all((np.linalg.eigvalsh(block) > 0).all() for block in split(function, self._problem.sizes)):
-            return Section(self._problem, self._face, function, True, self._solver)
+            return Section(self._problem, self._face.cone, function, True, self._solver)
         pulled = self._base.function(function)
         low, high = value_range(self._base, pulled)
         if high <= 1e-7 * abs(low) + 1e-9 * np.abs(function / self._problem.stretch).max():

@@ -175,7 +175,8 @@ def _certified(metric: Metric, state: _State) -> Fit | None:
     problem, own = metric.problem, metric.problem.units.inputs[metric.problem.i]
     gains = [(loop.K / problem.units.gain)[own] for loop in state.loops]
     moved = Problem(problem.observed.with_gains(problem.i, gains), problem.i, problem.rules)
-    candidate = accept.examine(moved, state.theta)
+    weights = problem.units.original(split(state.theta, problem.sizes))
+    candidate = accept.examine(moved, moved.theta(moved.units.balanced(weights)))
     verdict = candidate and accept.optimal(moved, candidate)
     if not verdict:
         return None

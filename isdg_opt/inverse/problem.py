@@ -56,8 +56,7 @@ class Observed:
         gains = [K.copy() for K in self.gains]
         for K, gain in zip(gains, own, strict=True):
             K[self.units.inputs[i]] = gain
-        loops = (ClosedLoop(loop.plant, K * self.units.gain) for loop, K in zip(self.loops, gains))
-        return Observed(self.systems, tuple(gains), self.units, tuple(loops))
+        return Observed.of(self.systems, gains)
 
 
 class Problem:

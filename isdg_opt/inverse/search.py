@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from isdg_opt.inverse import accept
 from isdg_opt.inverse.certificate import Status, Verdict, witness_data
 from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.fit import ResidualProgram
+from isdg_opt.inverse.forced import forced_face
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.programs import in_cone, optimize
 from isdg_opt.inverse.projection import projected_identities
@@ -187,16 +190,34 @@ class _Search:
         if refuted and not self.decisive and not self.fitted and (verdict := self._within_tolerance()):
             return verdict
         if self.against_Q[0] <= bound_on_Q and not (refuted and self.decisive):
+            self.singular = self._on_forced_face or self.singular
             while self.singular is None and self.points:
                 self.singular = _singular_candidate(problem, problem.cone, self.points.pop(0))
             if self.singular:
                 witness = None if self.against_Q[1] is None else witness_data(problem, self.against_Q[1])
                 if verdict := accept.boundary(problem, self.singular, witness):
                     return verdict
+        if refuted and not self.decisive and (verdict := self._thin_but_proved()):
+            return verdict
         if refuted and self.against_R[1] is not None:
             if verdict := accept.infeasible(problem, self.against_R[1]):
                 return verdict
             self.against_R = np.inf, None
+        return None
+
+    @cached_property
+    def _on_forced_face(self) -> accept.Candidate | None:
+        """A cost that is exactly zero where it has to be, which a solver's point is only roughly."""
+        found = forced_face(self.problem)
+        if found is None or not found[0].dimension:
+            return None
+        cone = found[0]
+        own = cone.frame.identity(lambda w: w == 1 + self.problem.i)
+        with suppress(SolverFailure):
+            point = cone.margin(self.solver, own, cone.frame.identity()).point if own.any() else own
+            if point.any() and cone.frame.eigenvalues(point).min() > 1e-7 * np.abs(point).max():
+                return accept.examine(self.problem, cone.frame.push(point))
+            return _singular_candidate(self.problem, self.problem.cone, cone.frame.push(point))
         return None
 
     def _within_tolerance(self) -> Verdict | None:
@@ -219,7 +240,9 @@ def _singular_candidate(problem: Problem, cone: Cone, theta: Array) -> accept.Ca
     if not np.isfinite(point).all() or not point.any():
         return None
     found, tried = [], []
-    for threshold in (1e-9, 1e-7, 1e-5):
+    for threshold in (1e-9, 1e-7, 1e-5, 1e-13):
+        if found and threshold < 1e-9:  # The last is for a Q that is faint all over.
+            break
         ranks = [
             piece.size if piece.weight in problem.positive else rank
             for piece, rank in zip(cone.frame.pieces, cone.ranks(point, threshold))

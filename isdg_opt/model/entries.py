@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from isdg_opt.errors import InputError
-from isdg_opt.model.arrays import Array, as_array
+from isdg_opt.model.arrays import Array, as_array, depth
 from isdg_opt.model.coordinates import join, layout, spans
 from isdg_opt.model.cost import Weights, require_shape
 from isdg_opt.model.system import System
@@ -88,10 +88,14 @@ def entrywise(sizes: tuple[int, ...], entries: Sequence[Entry], values: Any) -> 
 def as_function(system: System, spec: Any) -> Array:
     """A linear function of a cost's coordinates.
 
-    ``spec`` is an entry, a mapping from entries to coefficients, ``Weights`` W for ``<W, cost>``, or a flat
-    list with one coefficient for each entry on or above the diagonals, row by row.
+    ``spec`` is an entry, a mapping from entries to coefficients, ``Weights`` W (or their Q and R) for
+    ``<W, cost>``, or a flat list with one coefficient for each entry on or above the diagonals, row by row.
     """
     sizes = system.weight_sizes
+    if isinstance(spec, Mapping) and set(spec) == {"Q", "R"}:
+        spec = Weights(**spec)
+    elif isinstance(spec, list | tuple) and len(spec) == 2 and depth(spec) > 1:
+        spec = Weights(*spec)
     if isinstance(spec, Weights):
         return join(require_shape(system, spec, "The direction").blocks)
     if isinstance(spec, Mapping) and spec:

@@ -47,10 +47,11 @@ class Structure:
     constraints: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
-        if self.diagonal not in (True, False, "Q", "R"):
+        if np.ndim(self.diagonal) or self.diagonal not in (True, False, "Q", "R"):
             raise InputError(f"diagonal must be True, False, 'Q' or 'R', not {self.diagonal!r}.")
-        if self.cross_weights not in (True, False):
+        if np.ndim(self.cross_weights) or self.cross_weights not in (True, False):
             raise InputError(f"cross_weights must be True or False, not {self.cross_weights!r}.")
+        vars(self).update(blocks=plain(self.blocks))
         if not is_sequence(self.blocks) or not all(isinstance(g, list | tuple | range) for g in self.blocks):
             raise InputError("blocks must be a list of groups, such as [[0, 1], [2, 3]] or [['x1', 'x2']].")
         if self.constraints is not None and not callable(self.constraints):
@@ -86,6 +87,7 @@ def _patterns(pattern: Any) -> _Patterns | None:
     if pattern is None or isinstance(pattern, _Patterns):
         return pattern
     given = pattern if isinstance(pattern, Mapping) else {"Q": pattern}
+    given = plain(dict(given))
     if not set(given) <= {"Q", "R"} or not (given.get("R") is None or is_sequence(given["R"])):
         raise InputError(
             'pattern must be one matrix for Q, or {"Q": matrix, "R": [one matrix or None a player]}.'

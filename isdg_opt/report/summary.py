@@ -207,6 +207,11 @@ def openness(player: PlayerResult) -> list[str]:
     except IsdgError as error:
         return [f"How much of the cost stays open is not known. {error}"]
     subject = "The explained gain" if player.nearest else "The gain"
+    if not (player.nearest or player).solution_set.is_sharp:
+        return [
+            f"Up to {count(free, 'degree')} of freedom may stay open. The set is so nearly singular that "
+            "round-off in the gain moves it visibly, and its ranges allow for that."
+        ]
     if free == 0:
         sentences = [f"{subject} pins the cost down, up to scale."]
         if player.nearest and not player.has_enough_equations:

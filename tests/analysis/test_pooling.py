@@ -41,6 +41,8 @@ def test_a_changed_cost_gets_a_witness_that_pays_over_all_conditions_together():
     assert all(result.verify())
     assert len(result.players[0].certificate.gain_changes) == 4
     assert result.players[0].narrowing()["status"] == ["feasible"] * 3 + ["infeasible"]
+    with pytest.warns(isdg.DataWarning, match="nearest stands in"):
+        assert "No cost fits Player 1" in isdg.predict(result, PLANTS[1], samples=2).table().caption
 
 
 def test_a_player_is_pinned_down_by_changing_partners():

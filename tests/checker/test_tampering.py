@@ -89,6 +89,18 @@ def test_an_altered_witness_fails(documents, part, change):
     assert not verify_document(altered(documents["infeasible"], path, change))[0]
 
 
+def test_an_error_cannot_hide_in_a_tiny_unit():
+    document = isdg.identify(double_integrator(1, 2).system, gains=[[[1, 2]]]).to_dict()
+    document["players"][0]["certificate"]["units"][0][0] -= 30
+    document["players"][0]["cost"]["Q"][0][0] *= 1000
+    assert "units" in verify_document(document)[0].message
+
+
+def test_a_missing_or_repeated_player_fails(documents):
+    for change in (lambda players: players[:1], lambda players: players[:1] * 2):
+        assert not all(verify_document(altered(documents["feasible"], ("players",), change)))
+
+
 def test_a_witness_for_diagonal_costs_does_not_cover_all_costs():
     game = isdg.random_game(3, (1,), seed=4)
     document = isdg.identify(game.system, gains=[game.gains[0] * [1, 1, 3]], structure=DIAGONAL).to_dict()

@@ -161,6 +161,36 @@ def test_a_face_keeps_the_directions_that_are_still_free():
     np.testing.assert_allclose([v.Q.diagonal() for v in cone.vertices()], [[0.5, 0, 0], [0, 0, 1]], atol=1e-7)
 
 
+@pytest.mark.parametrize(("n", "weighed"), [(3, 1), (6, 1), (8, 1), (7, 2)])
+def test_a_chain_of_integrators_has_its_exact_face_in_any_coordinates(n, weighed):
+    T = np.linalg.qr(np.random.default_rng(n).standard_normal((n, n)))[0] if n == 6 else np.eye(n)
+    system = isdg.System(T.T @ np.eye(n, k=1) @ T, [T.T[:, -1:]])
+    truth = isdg.Cost(T[:weighed].T @ T[:weighed], [1])
+    player = player_of(isdg.Game(system, gains=isdg.solve_nash(system, [truth]).gains))
+    assert (player.status, player.solution_set.dimension, player.solution_set.is_sharp) == (
+        "boundary",
+        weighed,
+        True,
+    )
+    assert len(player.certificate.unweighted) == n - weighed
+    assert np.diag(T @ player.cost.Q @ T.T) == pytest.approx(
+        np.diag(T @ truth.Q @ T.T) / (1 + weighed), abs=1e-7
+    )
+
+
+@pytest.mark.parametrize("repeats", [1, 2, 3])
+def test_bounds_hold_where_round_off_moves_the_face(repeats):
+    # The weighted output has repeated zeros at the frequency 1, so the exact set is one ray.
+    output = (np.polynomial.Polynomial([1, 0, 1]) ** repeats).coef
+    n = len(output)
+    system, truth = isdg.System(np.eye(n, k=1), [np.eye(n)[:, -1:]]), isdg.Cost(np.outer(output, output), [1])
+    player = player_of(isdg.Game(system, gains=isdg.solve_nash(system, [truth]).gains))
+    low, high = map(flat, player.solution_set.bounds())
+    for cost in (flat(textbook.unit_trace(truth)), flat(player.cost)):
+        assert ((low - 1e-6 <= cost) & (cost <= high + 1e-6)).all()
+    assert player.solution_set.is_sharp == (repeats == 1) == (player.solution_set.dimension == 1)
+
+
 def test_an_empty_set_says_so():
     cone = player_of(double_integrator(1, 1)).solution_set
     assert (cone.dimension, cone.is_empty, cone.vertices()) == (0, True, [])

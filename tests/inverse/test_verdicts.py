@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.linalg import solve_continuous_are
 
 import isdg_opt as isdg
 from tests import textbook
@@ -149,6 +150,16 @@ def test_the_papers_matrix_gives_the_residual_of_any_cost():
         other.R[0] @ gains[0] - system.B[0].T @ P - sum(D[0].T @ P @ g for (_, D), g in zip(system.noise, G))
     )
     assert M @ textbook.flat(other) == pytest.approx(residual.ravel(order="F"))
+
+
+def test_a_slightly_inexact_gain_with_a_faint_q_is_not_called_infeasible():
+    rng = np.random.default_rng(134)
+    n = int(rng.integers(2, 9))
+    A, B = rng.normal(size=(n, n)), rng.normal(size=(n, 1))
+    K = B.T @ solve_continuous_are(A, B, np.eye(n), 1e6) / 1e6
+    player = player_of(isdg.Game(isdg.System(A, [B]), gains=[K]), structure=DIAGONAL)
+    assert player.status != "infeasible"
+    assert player.certificate.verify()
 
 
 def test_unstable_gains_are_bad_input():

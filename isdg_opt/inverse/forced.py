@@ -1,0 +1,81 @@
+"""State directions that no consistent cost can weigh, found by linear algebra alone.
+
+A player who weighs only position in a chain of integrators forces zeros one after another. A solver finds
+each with the square root of the last one's accuracy, so deep chains defeat it. Here the likely directions
+are tried outright: the states, and the chains of the zeros at either end of the frequency axis.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from isdg_opt.forward.loop import ClosedLoop
+from isdg_opt.inverse.cone import Cone
+from isdg_opt.inverse.problem import Problem
+from isdg_opt.model.arrays import Array
+
+_IDENTICALLY = 1e-9
+"""A semidefinite function of the cost that is this small on the whole kernel counts as zero there."""
+
+_FALLS_AWAY = 1e-7
+
+
+def forced_face(problem: Problem) -> tuple[Cone, list[Array]] | None:
+    """The cone without those directions, and each piece's remaining range. None if there are none."""
+    cone, ranges = problem.cone, [np.eye(size) for size in problem.frame.sizes]
+    sources = [(loop, iter([axis])) for loop in problem.loops[:1] for axis in np.eye(problem.sizes[0])]
+    sources += [(loop, chain) for loop in problem.loops for chain in _chains(loop, problem.i)]
+    waiting = [(loop, chain, next(chain, None)) for loop, chain in sources]
+    progress = True
+    while progress:
+        progress = False
+        for k, (loop, chain, v) in enumerate(waiting):
+            if v is None:
+                continue
+            blocks = [
+                np.outer(v, v),
+                *(np.outer(u, u) for u in (loop.K[own] @ v for own in loop.plant.inputs)),
+            ]
+            blocks[1 + problem.i] *= 0
+            function = problem.theta(blocks) * (np.arange(problem.rule_rows.shape[1]) < problem.width)
+            pulled = cone.frame.pull(function)
+            size = np.linalg.norm(pulled)
+            if size > _FALLS_AWAY**2:
+                if np.linalg.norm(cone.project(pulled)) > _IDENTICALLY * size:
+                    continue
+                live = iter(cone.frame.spectra(pulled / size))
+                ranges = [U @ _null(*next(live)) if U.shape[1] else U for U in ranges]
+                cone = problem.cone.transformed(ranges, _FALLS_AWAY)
+            waiting[k], progress = (loop, chain, next(chain, None)), True
+    return None if cone is problem.cone else (cone, ranges)
+
+
+def _null(values: Array, vectors: Array) -> Array:
+    return vectors[:, values < 1e-6]
+
+
+def _chains(loop: ClosedLoop, i: int) -> Iterator[Iterator[Array]]:
+    own, identity = loop.plant.inputs[i], np.eye(len(loop.F))
+    if loop.plant.discrete:
+        radius, B = np.sqrt(-2 * loop.F[0, 0]), loop.plant.D[0][:, own]
+        steps = [np.linalg.pinv(loop.G[0] + sign * radius * identity) for sign in (-1, 1)]
+        starts = [step @ B for step in steps]
+    else:
+        steps = [loop.F, np.linalg.pinv(loop.F)]
+        starts = [loop.plant.B[:, own], steps[1] @ loop.plant.B[:, own]]
+    return (_arnoldi(step, b) for step, start in zip(steps, starts) for b in start.T)
+
+
+def _arnoldi(step: Array, v: Array) -> Iterator[Array]:
+    basis = np.zeros((0, len(v)))
+    while len(basis) < len(v):
+        size = np.linalg.norm(v)
+        for _ in range(2):
+            v = v - basis.T @ (basis @ v)
+        if np.linalg.norm(v) <= 1e-9 * size:
+            return
+        basis = np.vstack([basis, v / np.linalg.norm(v)])
+        yield basis[-1]
+        v = step @ basis[-1]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isdg_opt.geometry.section import analytic_frame
+from isdg_opt.inverse.accept import DEFINITE
 from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.forced import forced_face
 from isdg_opt.inverse.problem import Problem
@@ -40,9 +41,11 @@ def minimal_face(problem: Problem, theta: Array, solver: Solver, definite_Q: boo
         ):
             cone, known = forced[0], inner.pull(known)
     bend = float(np.linalg.norm(cone.rows @ known) / np.linalg.norm(known))
-    start = cone, known = _whitened(problem, cone.through(known), known, definite_Q)
+    values = np.linalg.eigvalsh(split(theta, problem.sizes)[0])
+    thin = definite_Q and values[0] < DEFINITE * values[-1]
+    start = cone, known = _whitened(problem, cone.through(known), known, definite_Q and not thin)
     turned = False
-    for _ in range(sum(cone.frame.sizes) + 1):
+    for _ in range(0 if thin else sum(cone.frame.sizes) + 1):
         known = known / cone.frame.eigenvalues(known).max()
         point = 0 * known
         if cone.frame.eigenvalues(known).min() <= 1e-3:
@@ -52,6 +55,8 @@ def minimal_face(problem: Problem, theta: Array, solver: Solver, definite_Q: boo
                 cone, known = _reduced(cone, point + known, savings)
                 turned |= before != sorted(size for size in cone.frame.sizes if size > 1)
                 continue
+            if cone.frame.eigenvalues(point).min() < min(1e8 * max(bend, 1e-13), 1e-3):
+                break  # The set is not much thicker than the error in its equations.
         if not turned or _clear_order(*start) == sum(cone.frame.sizes):
             return Face(cone.centered(point + known))
         break

@@ -16,8 +16,9 @@ from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.model.arrays import Array
 
-_IDENTICALLY = 1e-9
-"""A semidefinite function of the cost that is this small on the whole kernel counts as zero there."""
+_IDENTICALLY = (1e-13, 1e-9)
+"""A semidefinite function this small on the whole kernel counts as zero: at first, and at most, as each
+direction that is removed adds to the round-off."""
 
 _FALLS_AWAY = 1e-7
 
@@ -28,7 +29,7 @@ def forced_face(problem: Problem) -> tuple[Cone, list[Array]] | None:
     sources = [(loop, iter([axis])) for loop in problem.loops[:1] for axis in np.eye(problem.sizes[0])]
     sources += [(loop, chain) for loop in problem.loops for chain in _chains(loop, problem.i)]
     waiting = [(loop, chain, next(chain, None)) for loop, chain in sources]
-    progress = True
+    progress, zero = True, _IDENTICALLY[0]
     while progress:
         progress = False
         for k, (loop, chain, v) in enumerate(waiting):
@@ -43,11 +44,12 @@ def forced_face(problem: Problem) -> tuple[Cone, list[Array]] | None:
             pulled = cone.frame.pull(function)
             size = np.linalg.norm(pulled)
             if size > _FALLS_AWAY**2:
-                if np.linalg.norm(cone.project(pulled)) > _IDENTICALLY * size:
+                if np.linalg.norm(cone.project(pulled)) > zero * size:
                     continue
                 live = iter(cone.frame.spectra(pulled / size))
                 ranges = [U @ _null(*next(live)) if U.shape[1] else U for U in ranges]
                 cone = problem.cone.transformed(ranges, _FALLS_AWAY)
+                zero = min(10 * zero, _IDENTICALLY[1])
             waiting[k], progress = (loop, chain, next(chain, None)), True
     return None if cone is problem.cone else (cone, ranges)
 

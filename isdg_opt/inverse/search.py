@@ -239,7 +239,8 @@ def _singular_candidate(problem: Problem, cone: Cone, theta: Array) -> accept.Ca
     point = problem.point(theta)
     if not np.isfinite(point).all() or not point.any():
         return None
-    found, tried = [], []
+    found: list[accept.Candidate] = []
+    tried = []
     for threshold in (1e-9, 1e-7, 1e-5, 1e-13):
         if found and threshold < 1e-9:  # The last is for a Q that is faint all over.
             break

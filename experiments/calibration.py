@@ -39,6 +39,7 @@ def coverage(run: Run) -> None:
     cells = [(name, 200) for name in (*POINT_IDENTIFIED, *SET_IDENTIFIED)] + [
         (POINT_IDENTIFIED[0], 30),
         ("paper", 30),
+        ("cross weights truly zero", 30),
     ]
     found = run.tasks(trial, [cell for cell in cells for _ in range(runs)], "Coverage")
     rows, totals = [], []

@@ -74,7 +74,8 @@ class PlayerResult:
         self.gain: Array = conditions[0].gains[self.index]
         self.status: Status = verdict.status
         self.certificate, self.source = verdict.certificate, verdict.source
-        self.solution_set = SolutionSet(verdict, self._solver)
+        self._exact = all(c.tolerance is None and c.error.factor is None for c in conditions)
+        self.solution_set = SolutionSet(verdict, self._solver, exact=self._exact)
 
     @property
     def cost(self) -> Cost | None:
@@ -120,7 +121,7 @@ class PlayerResult:
         verdict = self._fit.verdict
         assert verdict.cost is not None and verdict.certificate is not None
         gains = [K[self._problem.units.inputs[self.index]] for K in verdict.problem.observed.gains]
-        solution_set = SolutionSet(verdict, self._solver)
+        solution_set = SolutionSet(verdict, self._solver, exact=self._exact)
         return Nearest(
             verdict.cost, gains, self._fit.gap, self._fit.distance, verdict.certificate, solution_set
         )
@@ -165,7 +166,9 @@ class PlayerResult:
             ambiguity, draws = self._ambiguity(chosen), [_draw(condition) for condition in self._conditions]
             ends = bootstrap_ends(metric, draws, chosen, level, self._solver, count, seed, **running)
             ends = np.column_stack([np.minimum(ends, ambiguity)[:, 0], np.maximum(ends, ambiguity)[:, 1]])
-            found = self._collected(chosen, ends, ambiguity, level, method)
+            found = self._intervals[chosen, level, method] = self._collected(
+                chosen, ends, ambiguity, level, method
+            )
         else:
             found = self._profile(chosen, level if metric.noisy else None)
         if found.rejected:
@@ -239,24 +242,33 @@ class PlayerResult:
         return entry_bounds((self.nearest or self).solution_set, entries)
 
     def _profile(self, entries: tuple[Entry, ...], level: float | None) -> Intervals:
-        if (entries, level) not in self._intervals:
+        method = "bounds" if self._metric.exact else "profile" if level else "tolerance"
+        if (key := (entries, level, method)) not in self._intervals:
             ends = ambiguity = self._ambiguity(entries)
-            method = "bounds" if self._metric.exact else "profile" if level else "tolerance"
             if method != "bounds":
                 assert self.cost is not None
                 profile = Profile(self._metric, self.cost, self.nearest is None, level or 0.0, self._solver)
                 ends = profile.ends(entries, ambiguity)
-            self._intervals[entries, level] = self._collected(entries, ends, ambiguity, level, method)
-        return self._intervals[entries, level]
+            self._intervals[key] = self._collected(entries, ends, ambiguity, level, method)
+        return self._intervals[key]
 
     def _collected(
         self, entries: tuple[Entry, ...], ends: Array, ambiguity: Array, level: float | None, method: str
     ) -> Intervals:
         assert self.cost is not None
         rejected = self.is_rejected(level or 0.95)
+        doubtful = any(c.estimate and c.estimate.warnings for c in self._conditions)
         ends = np.hstack([ends, ambiguity])
         return Intervals(
-            self._problem.system, self.cost, entries, ends, level, method, self.normalization, rejected
+            self._problem.system,
+            self.cost,
+            entries,
+            ends,
+            level,
+            method,
+            self.normalization,
+            rejected,
+            doubtful,
         )
 
 

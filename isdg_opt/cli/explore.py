@@ -82,11 +82,13 @@ def explore(
             cone = ((nearest and one.nearest) or one).solution_set
             cone = cone if normalization is None else cone.normalized(normalization)
             found = _Found(loaded, one, cone.dimension, cone.normalization)
+            if cone.caveat:
+                found.add("caveat", cone.caveat, cone.caveat)
             if cone.is_empty:
                 found.lines.append("The set is empty. Add --nearest for the nearest gain that has a cost.")
             else:
                 if bounds or entry or not asked:
-                    table = cone.identifiability(entry or None)
+                    table = isdg.Table.of(cone.identifiability(entry or None))
                     found.add("bounds", list(table), repr(table))
                 if function:
                     found.range(

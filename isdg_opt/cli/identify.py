@@ -190,9 +190,12 @@ def verify(
     with working("Checking"):
         checks = isdg.verify_file(result)
     for check in checks:
-        say(f"{check.subject}: {'verified' if check else 'FAILED'}. {check.message}")
+        say(f"{check.subject}: {'verified' if check else 'NOT verified'}. {check.message}")
     if not all(checks):
         raise typer.Exit(1)
+    say(
+        "This covers the plant, gains, statuses and costs. Tests, intervals and dimensions are not certified."
+    )
 
 
 def _condition(paths: list[str], reading: dict[str, Any], tolerance: float | None, named: bool) -> Condition:

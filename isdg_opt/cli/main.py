@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import io
 import os
 import sys
@@ -14,6 +15,8 @@ from isdg_opt._version import __version__
 from isdg_opt.cli import explore, forward, identify, start
 from isdg_opt.cli.output import say
 from isdg_opt.errors import InputError, IsdgError
+
+_SPELLED = {"²": "^2", "Σ": "sum", "·": "*", "×": "x", "±": "+/-", "ü": "ue", "ö": "oe", "…": "..."}
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
@@ -60,9 +63,10 @@ def overview(
 
 def run(arguments: list[str] | None = None) -> None:
     """Run a command, and turn every expected failure into a message and an exit code."""
+    codecs.register_error("isdg-spell", _spell)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors="isdg-spell")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -78,9 +82,18 @@ def run(arguments: list[str] | None = None) -> None:
         sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(130)
-    except BrokenPipeError:
+    except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            say(f"Error: {error.strerror or error}. Check the disk, and where the output goes.", err=True)
         sys.exit(1)
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    """For a terminal that lacks our few symbols."""
+    assert isinstance(error, UnicodeEncodeError)
+    marks = error.object[error.start : error.end]
+    return "".join(_SPELLED.get(mark) or ascii(mark)[1:-1] for mark in marks), error.end
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:

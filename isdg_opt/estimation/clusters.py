@@ -177,6 +177,8 @@ class Resampler:
 
     gains: Array
     sums: ClusterSums | None
+    stretch: float = 1.0
+    """Widens the draws, where clusters share their errors."""
 
     def draw(self, rng: np.random.Generator) -> Array:
         """The stacked gains, estimated from as many clusters as there are, drawn with replacement."""
@@ -185,4 +187,5 @@ class Resampler:
         cross = self.sums.cross
         uses = np.bincount(rng.integers(len(cross), size=len(cross)), minlength=len(cross))
         sums = (uses.astype(float) @ cross.reshape(len(cross), -1)).reshape(cross.shape[1:])
-        return self.sums.frame.gains(self.sums.coefficients(sums))
+        drawn = self.sums.frame.gains(self.sums.coefficients(sums))
+        return drawn + (self.stretch - 1) * (drawn - self.gains)

@@ -14,6 +14,7 @@ from isdg_opt.estimation.center import Center
 from isdg_opt.estimation.clusters import ClusterSums, Resampler, cluster_edges
 from isdg_opt.estimation.instruments import Instrument
 from isdg_opt.estimation.regression import Regression
+from isdg_opt.estimation.rounding import SHARED, repeats
 from isdg_opt.estimation.stream import Stream
 from isdg_opt.model.arrays import Array, as_array, count, frozen
 from isdg_opt.model.trajectories import Trajectories
@@ -84,7 +85,9 @@ class GainEstimate:
         stream = Stream(data, shift, sum(instrument or (1,)))
         fit = Regression(stream, self.center is not None and self.center.fitted)
         edges = cluster_edges(stream, self.block_length)
-        return Resampler(gains, ClusterSums.of(fit, edges, self.method, instrument))
+        copies = repeats(data)
+        stretch = copies**0.5 if copies >= SHARED else 1.0
+        return Resampler(gains, ClusterSums.of(fit, edges, self.method, instrument), stretch)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as strict JSON data. ``standard_errors`` is added for readers."""
@@ -108,6 +111,16 @@ class GainEstimate:
             factor = as_array(values["covariance_factor"], "covariance_factor")
             if factor.shape[1:] != (np.vstack(gains).size,) or any(gain.ndim != 2 for gain in gains):
                 raise ValueError("covariance_factor needs one column for each entry of the gain matrices")
+            texts = [
+                values["choice"],
+                values["model_agreement"]["text"],
+                *values["notes"],
+                *values["warnings"],
+            ]
+            if not all(isinstance(text, str) for text in texts) or not values["dof"] > 0:
+                raise ValueError("its texts or its degrees of freedom are malformed")
+            if [np.shape(item) for item in values["r_squared"]] != [gain.shape[:1] for gain in gains]:
+                raise ValueError("r_squared needs one number a control")
             values.update(
                 gains=gains,
                 covariance_factor=factor,

@@ -32,6 +32,7 @@ from isdg_opt.estimation.instruments import (
     strength,
 )
 from isdg_opt.estimation.regression import Regression, combination
+from isdg_opt.estimation.rounding import SHARED, is_coarse, repeats
 from isdg_opt.estimation.stream import Stream
 from isdg_opt.forward.plant import input_slices
 from isdg_opt.model.arrays import Array, as_choice, as_integer, count, frozen
@@ -42,6 +43,8 @@ __all__ = ["METHODS", "GainEstimate", "estimate_gains", "estimate_quietly"]
 
 METHODS = ("auto", LEAST_SQUARES, INSTRUMENTS, TOTAL)
 _ALIASES = {"iv": INSTRUMENTS, "tls": TOTAL}
+_BLOCKS = 16
+"""Blocks in each trial, where the trials may be copies of one another."""
 
 
 def estimate_gains(
@@ -183,7 +186,9 @@ def _exact(system: System, fit: Regression, asked: str, lag: int | None, average
 
 
 def _noisy(system: System, fit: Regression, asked: str, lag: int | None, average: int | None) -> _Found:
-    memory = choose_lag(fit, lag)
+    coarse, copies = is_coarse(fit), repeats(fit.stream.data)
+    # A longer lag is no cure for rounding, whose correlation lasts as long as the signal stalls.
+    memory = choose_lag(fit, lag or (1 if coarse else None))
     if memory is None and (asked == INSTRUMENTS or lag is not None):
         raise InputError(
             f"Too few samples have a usable instrument at a lag of {lag or 1} within their trial. "
@@ -193,13 +198,15 @@ def _noisy(system: System, fit: Regression, asked: str, lag: int | None, average
     reach = 1 if memory is None else memory.lag
     instrument = Instrument(reach, average or choose_average(fit, reach))
     block_length = choose_block_length(fit.stream, reach)
+    if copies >= SHARED:
+        block_length = max(1, fit.stream.size // (_BLOCKS * fit.stream.data.n_trials))
     edges = cluster_edges(fit.stream, block_length)
     sums = ClusterSums.of(fit, edges, method, instrument if method == INSTRUMENTS else None)
     zero = np.zeros((fit.p, fit.stream.m))
     factor = sums.jackknife()
     found = _Found(
         method=method,
-        choice=_choice(asked, method, instrument, memory, lag is not None),
+        choice=_choice(asked, method, instrument, memory, lag is not None, coarse),
         coefficients=fit.frame.coefficients(zero)
         if method == LEAST_SQUARES
         else sums.coefficients(sums.total),
@@ -213,16 +220,30 @@ def _noisy(system: System, fit: Regression, asked: str, lag: int | None, average
     if method == INSTRUMENTS and memory is not None:
         _judge_instruments(found, system, fit, sums, memory)
     elif method == TOTAL:
-        found.notes.append(
+        found.warnings.append(
             "Total least squares assumes independent noise of the same size on every state and control, in "
             "the recorded units. It is biased otherwise."
         )
     else:
-        (found.warnings if asked == "auto" else found.notes).append(
+        found.warnings.append(
             "The fit is not exact. Any noise on the states biases least squares, and the standard errors "
             "leave that bias out."
         )
-    _judge_clusters(found, sums)
+    if coarse:
+        found.warnings.append(
+            "The signals are rounded in steps that explain most of the misfit. That is not random noise, "
+            "so the standard errors and the test may be too confident. Record more digits, or larger "
+            "motions."
+        )
+    if copies >= SHARED:
+        found.factor = factor * np.sqrt(copies)
+        found.dof = min(found.dof, _BLOCKS * fit.stream.data.n_trials / copies - 1)
+        found.notes.append(
+            "Trials begin with identical samples, so they may share their errors. The covariance counts "
+            "those as one trial."
+        )
+    else:
+        _judge_clusters(found, sums)
     return found
 
 
@@ -267,13 +288,17 @@ def _judge_clusters(found: _Found, sums: ClusterSums) -> None:
         )
 
 
-def _choice(asked: str, method: str, instrument: Instrument, memory: Memory | None, lag_given: bool) -> str:
+def _choice(
+    asked: str, method: str, instrument: Instrument, memory: Memory | None, lag_given: bool, coarse: bool
+) -> str:
     if method != INSTRUMENTS or memory is None:
         if asked == "auto":
             return "Least squares was chosen because too few samples have a usable instrument."
         return f"{_title(method)} was asked for."
     if lag_given:
         reason = "as given"
+    elif coarse:
+        reason = "as the errors come from rounding"
     elif not memory.settled:
         reason = "the longest usable one"
     else:

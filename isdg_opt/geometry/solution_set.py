@@ -62,10 +62,14 @@ class MinimaxCenter:
 class SolutionSet:
     """The cone of costs for which a player's gain is the best response. docs/geometry.md has the methods.
 
-    ``dimension`` and ``contains`` describe the cone. The rest describes its normalised section.
+    ``dimension`` and ``contains`` describe the cone. The rest describes its normalised section. Where the
+    gains have errors, ``caveat`` says that the set leaves them out.
     """
 
-    def __init__(self, verdict: Verdict, solver: Solver, normalization: Any = None) -> None:
+    def __init__(
+        self, verdict: Verdict, solver: Solver, normalization: Any = None, exact: bool = True
+    ) -> None:
+        self.caveat = "" if exact else "This takes the gains as exact. For error bars, use the intervals."
         self._verdict, self._problem, self._solver = verdict, verdict.problem, solver
         self._system = self._problem.system
         self._normalization = self._problem.rules.normalization
@@ -77,7 +81,7 @@ class SolutionSet:
         """The same cone under ``"trace"``, ``"control"`` (tr R_ii = m_i), or an entry that is to be 1."""
         if self._problem.rules.custom:
             raise InputError("Your own constraints hold at one scale. Pass normalization to identify.")
-        return SolutionSet(self._verdict, self._solver, normalization)
+        return SolutionSet(self._verdict, self._solver, normalization, not self.caveat)
 
     @property
     def normalization(self) -> str:
@@ -209,7 +213,7 @@ class SolutionSet:
             free = high - low > 1 - 1e-6 if self._normalization.is_trace else np.isinf(high - low)
             kind = "fixed" if low == high else "free" if free else "bounded"
             records.append({"entry": entry.label(self._system), "low": low, "high": high, "identified": kind})
-        return Table.of(records, f"At the scale {self.normalization}.")
+        return Table.of(records, f"At the scale {self.normalization}. {self.caveat}".strip())
 
     def sample(self, count: int, seed: int | None = None, thin: int | None = None) -> list[Cost]:
         """Members drawn by hit-and-run, uniform in the limit. A chain keeps every ``thin``-th step."""

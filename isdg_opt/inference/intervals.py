@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from isdg_opt.inference.nash_test import unabsorbed
 from isdg_opt.inference.nearest import around
 from isdg_opt.inference.uncertainty import Metric
 from isdg_opt.inverse.fit import ResidualProgram
@@ -33,6 +34,7 @@ class Intervals:
         level: each interval's coverage, or None where no noise is involved.
         method: ``"bounds"`` for exact gains, ``"tolerance"``, ``"profile"`` or ``"bootstrap"``.
         rejected: whether the data contradicts the structure, which the intervals assume.
+        doubtful: whether the estimate of the gains came with warnings.
     """
 
     system: System
@@ -44,6 +46,7 @@ class Intervals:
     method: str
     normalization: str
     rejected: bool = False
+    doubtful: bool = False
 
     @property
     def low(self) -> Weights:
@@ -67,6 +70,7 @@ class Intervals:
             what.get(self.method) or f"{100 * (self.level or 0):g}% {self.method} intervals, entry by entry"
         )
         doubt = " They assume a structure that the data contradicts." * self.rejected
+        doubt += " See the warnings on the gains." * self.doubtful
         return f"{text}, at the scale {self.normalization}.{doubt}"
 
     def table(self) -> Table:
@@ -93,6 +97,7 @@ class Intervals:
             "level": self.level,
             "method": self.method,
             "rejected": self.rejected,
+            "doubtful": self.doubtful,
             "entries": [list(entry) for entry in self.entries],
             "ends": np.where(np.isfinite(self.ends), self.ends, None).tolist(),  # type: ignore[call-overload]
         }
@@ -103,7 +108,17 @@ class Intervals:
         ends = np.where(np.isnan(ends), [-np.inf, np.inf] * 2, ends)
         entries = tuple(Entry(*entry) for entry in document["entries"])
         level, method, rejected = (document[key] for key in ("level", "method", "rejected"))
-        return cls(system, cost, entries, ends, level, method, normalization, rejected)
+        return cls(
+            system,
+            cost,
+            entries,
+            ends,
+            level,
+            method,
+            normalization,
+            bool(rejected),
+            bool(document["doubtful"]),
+        )
 
     def __iter__(self) -> Iterator[Weights]:
         return iter((self.low, self.high))
@@ -142,13 +157,15 @@ class Profile:
     def __init__(self, metric: Metric, cost: Cost, explained: bool, level: float, solver: Solver) -> None:
         """``cost`` fits best, and ``explained`` says that its residual is zero."""
         self.metric, self.problem, self.solver = metric, metric.problem, solver
-        self.explained, self.level = explained, level
+        self.level = level
         self.theta = self.problem.theta_of(cost)
         self.cone = around(self.problem, self.theta)
         self.scale = self._pull(self.problem.rules.normalization.vector)
         self.rows = self.cone.frame.pull(self.problem.rows)
-        rank = np.linalg.matrix_rank(self.cone.project(self.rows), 1e-7 * np.linalg.norm(self.rows))
-        self.surplus = metric.equations - min(int(rank), self.cone.dimension - 1)
+        self.surplus = unabsorbed(self.problem, self.theta)
+        whitener, compliance = metric.linearize(None, self.theta)
+        residual = whitener @ compliance @ self.problem.rows @ self.theta
+        self.least = 0.0 if explained else float(np.linalg.norm(residual, metric.norm))
         self.first = self._program(self.theta)
 
     def ends(self, entries: Sequence[Entry], ambiguity: Array) -> Array:
@@ -170,16 +187,19 @@ class Profile:
     def _program(self, theta: Array) -> tuple[ResidualProgram, float]:
         """The program with the weights of ``theta``, and the largest residual that it admits."""
         metric, nu = self.metric, self.metric.dof
-        whitener, compliance = metric.linearize(None, theta)
+        whitener, compliance = metric.linearize(None, 0.999 * theta + 0.001 * self.theta)
         rows = whitener @ compliance @ self.rows
         program = ResidualProgram(self.problem, self.cone, self.scale, rows, np.zeros(len(rows)), metric.norm)
-        least = 0.0 if self.explained else program.size(program.fit(self.solver))
+        # Frozen weights can flatter a far-off cost, so the least residual is never below the best fit's.
+        least = self.least and max(self.least, program.size(program.fit(self.solver)))
         if metric.norm != 2:
             box = -special.stdtrit(nu, (1 - self.level) / 2 / metric.equations) if metric.noisy else 1.0
             return program, float(box if least < box else box + least)
-        # Estimated weights add variance where there are more equations than unknowns.
+        # Estimated weights add variance where there are more equations than unknowns. A weight that is
+        # zero here, and not at the best fit, may truly be zero: it then adds a degree of freedom.
         spare = nu - self.surplus
-        chance = special.stdtrit(spare, (1 - self.level) / 2) ** 2 * (nu + least**2) / spare
+        q = 1 + max(0, unabsorbed(self.problem, theta) - self.surplus)
+        chance = q * special.fdtri(q, spare - q + 1, self.level) * (nu + least**2) / (spare - q + 1)
         chance = max(chance, (_MARGIN * special.ndtri((1 - self.level) / 2)) ** 2)
         return program, float(np.sqrt(least**2 + chance))
 
@@ -193,7 +213,7 @@ class Profile:
                     return start if start - value <= 1e-12 * abs(start) else value
                 values.append(value)
                 theta = self.problem.theta(self.problem.admissible(self.cone.frame.push(point)))
-                program, radius = self._program(0.999 * theta + 0.001 * self.theta)
+                program, radius = self._program(theta)
         except (SolverFailure, np.linalg.LinAlgError):
             return -np.inf
         # An end that still moves outward at every step is running away.

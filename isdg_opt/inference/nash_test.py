@@ -12,7 +12,8 @@ from scipy import special
 from isdg_opt.inference.nearest import Fit, active_ranks
 from isdg_opt.inference.uncertainty import Metric
 from isdg_opt.inverse.cone import complement, orthonormal
-from isdg_opt.model.arrays import as_level
+from isdg_opt.inverse.problem import Problem
+from isdg_opt.model.arrays import Array, as_level
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ def player_test(metric: Metric, fit: Fit | None) -> NashTest:
     if metric.norm != 2:
         tail = 2 * metric.equations * special.stdtr(nu, -fit.distance)
         return NashTest(min(1.0, float(tail)), statistic, metric.equations, "largest t, Bonferroni")
-    q = max(1, _unabsorbed(metric, fit))
+    problem, cost = fit.verdict.problem, fit.verdict.cost
+    assert cost is not None
+    q = metric.equations if problem.rules.custom else max(1, unabsorbed(problem, problem.theta_of(cost)))
     p_value = special.fdtrc(q, nu - q + 1, statistic * (nu - q + 1) / (nu * q))
     return NashTest(float(p_value), statistic, q, "Hotelling, on the active face")
 
@@ -62,13 +65,9 @@ def joint_test(tests: Sequence[NashTest]) -> NashTest:
     )
 
 
-def _unabsorbed(metric: Metric, fit: Fit) -> int:
-    """The equations, less the rank of ``M_i`` along the costs that keep the fitted one's ranks."""
-    problem = fit.verdict.problem
-    if problem.rules.custom:
-        return metric.equations
-    assert fit.verdict.cost is not None
-    frame, point = problem.frame, problem.point(problem.theta_of(fit.verdict.cost))
+def unabsorbed(problem: Problem, theta: Array) -> int:
+    """The equations, less the rank of ``M_i`` along the costs that keep the ranks of ``theta``."""
+    frame, point = problem.frame, problem.point(theta)
     pairs = zip(frame.spectra(point), active_ranks(problem, point))
     nulls = frame.inner([vectors[:, : len(vectors) - rank] for (_, vectors), rank in pairs])
     held = [problem.rule_cone.rows, point[None] / np.linalg.norm(point)]
@@ -76,6 +75,4 @@ def _unabsorbed(metric: Metric, fit: Fit) -> int:
         held.append(nulls.push(np.eye(nulls.dimension)))
     rows = frame.pull(problem.rows)
     free = rows @ complement(orthonormal(np.vstack(held), 1e-8)[0]).T
-    return metric.equations - int(
-        np.linalg.matrix_rank(free, 1e-7 * np.linalg.norm(rows)) if free.size else 0
-    )
+    return len(rows) - int(np.linalg.matrix_rank(free, 1e-7 * np.linalg.norm(rows)) if free.size else 0)

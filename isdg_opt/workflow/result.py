@@ -72,7 +72,7 @@ class Result(Findings):
 
 
 def load_result(path: PathLike) -> Result:
-    """Read a result file back whole. Nothing in it is trusted until ``verify`` has checked it."""
+    """Read a result file back whole. A file whose certificates do not hold is refused."""
     return Result(*findings_from(read_document(path), str(path)))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from isdg_opt.analysis.conditions import Condition, require_alike
 from isdg_opt.analysis.findings import Findings
 from isdg_opt.analysis.player import PlayerResult
+from isdg_opt.checker.verify import verify_document
 from isdg_opt.errors import ConvergenceError, GeometryError, InputError
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.inference.instability import Instability
@@ -26,6 +28,7 @@ from isdg_opt.io.documents import read_json
 from isdg_opt.io.files import PathLike
 from isdg_opt.io.games import game_from_dict
 from isdg_opt.model.arrays import plain
+from isdg_opt.model.coordinates import join
 from isdg_opt.model.cost import Cost, require_shape
 from isdg_opt.model.game import Game
 from isdg_opt.model.system import as_player
@@ -103,8 +106,8 @@ def read_document(path: PathLike) -> dict[str, Any]:
         raise InputError(f"{path} is not a result file. Write one with isdg-opt identify GAME --json FILE.")
     if document.get("format") != RESULT_FORMAT:
         raise InputError(
-            f"{path} has the result format {str(document.get('format'))[:20]}, but this release reads format "
-            f"{RESULT_FORMAT}. Upgrade isdg-opt."
+            f"{path} has the result format {repr(document.get('format'))[:20]}, but this release reads "
+            f"format {RESULT_FORMAT}. Upgrade isdg-opt."
         )
     players, conditions = document.get("players"), document.get("conditions", [])
     if not (isinstance(players, list) and players and isinstance(conditions, list)):
@@ -124,14 +127,19 @@ def findings_from(
                 gains=game.gains,
                 tolerance=seen["tolerance"],
                 name=seen["name"],
-                estimate=seen["estimate"] and GainEstimate.from_dict(seen["estimate"]),
-                instability=seen["instability"] and Instability.from_dict(seen["instability"]),
+                estimate=_optional(GainEstimate.from_dict, seen["estimate"]),
+                instability=_optional(Instability.from_dict, seen["instability"]),
             )
             for game, seen in zip(games, document["observations"], strict=True)
         ]
         systems, options = [game.system for game in games], dict(document["options"])
         require_alike(systems[0], systems, "Condition {}")
         Solver.of(options["solver"], options["time_limit"])
+        if not isinstance(options["structure"], list):
+            raise TypeError("the structure among its options is not a list")
+        for entry, check in zip([*document["players"], {"status": ""}], verify_document(document)):
+            if not check and entry["status"] != Status.UNDECIDED:
+                raise ValueError(f"{check.subject}. {check.message}")
         observed = Observed.of(systems, [np.vstack(c.gains) for c in conditions])
         players = [_player(entry, observed, conditions, options) for entry in document["players"]]
         return conditions, players, options, dict(document["versions"])
@@ -140,20 +148,30 @@ def findings_from(
         raise InputError(f"{source} is a damaged result file: {cause}. Identify again.") from None
 
 
+def _test(saved: dict[str, Any]) -> NashTest:
+    return NashTest(
+        float(saved["p_value"]), float(saved["statistic"]), int(saved["dof"]), str(saved["method"])
+    )
+
+
+def _optional(read: Callable[[Any], Any], value: Any) -> Any:
+    return None if value is None else read(value)
+
+
 def _player(
     entry: dict[str, Any], observed: Observed, conditions: list[Condition], options: dict[str, Any]
 ) -> PlayerResult:
     system, status = observed.systems[0], Status(entry["status"])
     i = as_player(system, entry["index"])
     problem = Problem(observed, i, Rules.from_dict(entry["rules"], system.weight_sizes))
-    cost, gap = entry["cost"] and Cost(**entry["cost"]), entry["gain_gap"]
-    if cost or status in (Status.FEASIBLE, Status.BOUNDARY):
-        require_shape(system, cost, "The cost")
+    cost, gap = _optional(lambda weights: Cost(**weights), entry["cost"]), entry["gain_gap"]
+    if status in (Status.FEASIBLE, Status.BOUNDARY):
+        scale = problem.rules.normalization.vector @ join(require_shape(system, cost, "The cost").blocks)
+        if abs(scale - 1) > 1e-6:
+            raise ValueError("a cost is not at the stated scale")
     own = (None, None) if status == Status.INFEASIBLE else (cost, gap)
     certificate = None
-    if entry["certificate"]:
-        if entry["certificate"]["claim"] != status:
-            raise ValueError(f"the status {status} is not the one that its certificate is for")
+    if status != Status.UNDECIDED:
         certificate = Certificate(problem, entry["certificate"], *own)
     verdict = Verdict(problem, status, own[0], own[1], certificate, entry["source"], entry["reason"])
     player = PlayerResult(verdict, conditions, options["solver"], options["time_limit"])
@@ -164,8 +182,8 @@ def _player(
         kind = Status.BOUNDARY if nearest["singular"] else Status.FEASIBLE
         proof = Certificate(moved, nearest["certificate"], cost, 0.0)
         fit = Fit(Verdict(moved, kind, cost, 0.0, proof), float(gap), float(nearest["distance"]))
-    vars(player).update(_fit=fit, test=entry["test"] and NashTest(**entry["test"]))
+    vars(player).update(_fit=fit, test=_optional(_test, entry["test"]))
     for saved in entry["intervals"]:
         intervals = Intervals.from_dict(saved, system, cost, player.normalization)
-        player._intervals[intervals.entries, intervals.level] = intervals
+        player._intervals[intervals.entries, intervals.level, intervals.method] = intervals
     return player

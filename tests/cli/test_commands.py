@@ -68,7 +68,7 @@ def test_solve_simulate_identify_verify(cli):
     document["players"][1]["cost"]["Q"][0][0] *= 1.01
     Path("result.json").write_text(json.dumps(document))
     code, out, _ = cli("verify result.json")
-    assert (code, out.count("verified"), out.count("FAILED")) == (1, 1, 1)
+    assert (code, out.count(": verified"), out.count("NOT verified")) == (1, 1, 1)
 
 
 def test_the_starter_files_lead_back_to_their_costs(cli):

@@ -1,5 +1,4 @@
 import base64
-import json
 import re
 from html.parser import HTMLParser
 from xml.etree import ElementTree
@@ -117,11 +116,11 @@ def test_a_failing_part_becomes_a_sentence(paper, monkeypatch):
     assert "img" in page.tags and "verified" in page.text["certificates"]
 
 
-def test_a_tampered_file_shows_a_failed_certificate(noisy, tmp_path, no_plots):
-    document = json.loads(noisy.to_json())
-    document["players"][0]["cost"]["Q"][0][0] *= 1.01
-    (tmp_path / "result.json").write_text(json.dumps(document))
-    page = Page(isdg.load_result(tmp_path / "result.json").to_html())
+def test_a_failed_certificate_is_shown(noisy, tmp_path, no_plots):
+    noisy.save(tmp_path / "result.json")
+    loaded = isdg.load_result(tmp_path / "result.json")
+    loaded.players[0].certificate._data["optimality"][0]["P"][0][0] *= 1.01
+    page = Page(loaded.to_html())
     assert "FAILED" in page.text["certificates"] and "certificate failed" in page.text["verdict"]
     assert "does not hold the recording" in page.text["plots"]
 

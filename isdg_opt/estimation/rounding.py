@@ -1,0 +1,48 @@
+"""Rounding is not random noise: it repeats where a signal repeats, and lingers where a signal stalls."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from isdg_opt.estimation.regression import Regression
+from isdg_opt.model.trajectories import Trajectories
+
+SHARED = 1.5
+"""From this many ``repeats``, trials count as sharing their errors."""
+
+_TRIALS = 5000
+_SAMPLES = 20_000
+
+
+def repeats(data: Trajectories) -> float:
+    """How many trials, on average, begin with the very same sample as a given one, if that is not zero.
+
+    Such trials have no sensor noise to tell them apart, so their errors do not average out.
+    """
+    chosen = slice(0, min(data.n_trials, _TRIALS))
+    firsts = np.hstack(
+        [
+            np.array([trial[0] for trial in s[chosen]]) if isinstance(s, tuple) else s[chosen, 0]
+            for s in (data.x, *data.u)
+        ]
+    )
+    rows, counts = np.unique(firsts, axis=0, return_counts=True)
+    pairs = float((counts * (counts - 1)) @ rows.any(axis=1))
+    return 1 + pairs / len(firsts) * (data.n_trials - 1) / max(1, len(firsts) - 1)
+
+
+def is_coarse(fit: Regression) -> bool:
+    """Whether the signals move in visible steps, and those steps explain most of some control's residual."""
+    values = next(iter(fit.stream.chunks)).values[:, :_SAMPLES]
+    steps = np.zeros(len(values))
+    for k, signal in enumerate(values):
+        gaps = np.diff(np.unique(signal))
+        if (
+            2 <= len(gaps) < len(signal) / 2
+            and np.abs(gaps / gaps.min() - np.round(gaps / gaps.min())).max() < 0.02
+        ):
+            steps[k] = gaps.min()
+    n, p = fit.stream.n, fit.p
+    K = fit.frame.gains(fit.frame.coefficients(np.zeros((p, fit.stream.m))))
+    rounding = (K**2 @ steps[:n] ** 2 + steps[n:] ** 2) / 12
+    return bool((fit.noisy & (1.5 * rounding > (fit.R[p:, p:] ** 2).sum(axis=0))).any())

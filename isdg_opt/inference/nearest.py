@@ -29,6 +29,8 @@ ACTIVE = 1e-6
 """An eigenvalue below this share of the largest counts as zero at the fitted cost."""
 
 _STEPS = 60
+_LARGE = 500
+"""Above this many unknowns a step takes seconds: one start is refined until a step saves under 1%."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,8 @@ def nearest_cost(metric: Metric, solver: Solver) -> Fit:
         far = best is None or np.linalg.norm(best.change) > 0.1 * np.linalg.norm(
             problem.loops[0].gain(problem.i)
         )
-        if far and not problem.rules.custom and (start := _respond(problem, inner)):
+        again = far and not problem.rules.custom and (best is None or problem.frame.dimension <= _LARGE)
+        if again and (start := _respond(problem, inner)):
             other = _refined(metric, solver, start)
             best = min(best or other, other, key=lambda state: _distance(metric, state))
         if best is not None:
@@ -146,7 +149,7 @@ def _refined(metric: Metric, solver: Solver, state: _State) -> _State:
             if values[1 + problem.i][0] < 1e-9 * max(block[-1] for block in values):
                 break
             state = trial
-            if reached > distance * (1 - 1e-5):
+            if reached > distance * (1 - (1e-2 if problem.frame.dimension > _LARGE else 1e-5)):
                 break
     return state
 

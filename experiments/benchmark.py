@@ -128,8 +128,8 @@ def main() -> None:
         "100 games. MB is peak resident memory, or for gains what is allocated beyond the data. The error "
         "is the largest gain gap (inf if a verdict is wrong), the largest difference between the two sets "
         "of bounds, or the gains' relative error. Ours tries a projection before any program; the rows "
-        "that name a solver skip it. The literal script uses Clarabel up to n = 20 and SCS above. "
-        f"Hardware: {hardware()}.",
+        "that name a solver skip it. Our bounds use both cores. The literal script uses Clarabel up to n = "
+        f"20 and SCS above. Hardware: {hardware()}.",
     )
     figure, axes = panels(2)
     for ax, key, label in zip(axes, ("seconds", "MB"), ("seconds for two players", "peak memory (MB)")):

@@ -72,7 +72,7 @@ def bounds(who: str, states: int) -> dict[str, Any]:
         isdg.random_game(states, (2, 2)),
         (plain, ours) if who == "literal" else (ours, plain),
     )
-    mine(isdg.random_game(2))
+    mine(isdg.random_game(min(6, states - 1)))
     seconds, ends = timed(lambda: mine(game))
     return {"seconds": seconds, "MB": megabytes(), "error": float(np.abs(ends - other(game)).max())}
 

@@ -1,4 +1,4 @@
-"""Run many seeded tasks through joblib, with a progress bar and a checkpoint."""
+"""Run many seeded tasks through joblib, with a progress bar and a checkpoint, and share out the threads."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import hashlib
 import json
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -79,6 +80,16 @@ def progress_bar(label: str, total: int, show: bool | None = None) -> Iterator[C
     with Progress(console=Console(stderr=True), transient=show is None) as bar:
         task = bar.add_task(label, total=total)
         yield lambda steps: bar.advance(task, steps)
+
+
+def map_in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """For work that releases the interpreter's lock. It takes only as many threads as BLAS may use, so a
+    worker of a study takes one."""
+    allowed = min((pool["num_threads"] for pool in _pools().select(user_api="blas").info()), default=1)
+    if allowed == 1:
+        return [function(item) for item in items]
+    with one_thread(), ThreadPoolExecutor(min(allowed, 4)) as threads:
+        return list(threads.map(function, items))
 
 
 @contextmanager

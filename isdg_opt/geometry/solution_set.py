@@ -25,9 +25,12 @@ from isdg_opt.model.arrays import Array, as_choice, as_integer, as_number
 from isdg_opt.model.coordinates import join, split
 from isdg_opt.model.cost import Cost, Weights, require_shape
 from isdg_opt.model.entries import Entry, as_entries, as_function, as_normalization, entrywise
+from isdg_opt.parallel import map_in_threads
 from isdg_opt.table import Table
 
 REPRESENTATIVES = ("margin", "conditioned", "analytic", "nearest")
+_WORTH_THREADS = 15
+"""From this dimension on, Clarabel, which releases the interpreter's lock, takes most of a bound's time."""
 
 
 class ExtremePoint(Cost):
@@ -181,7 +184,13 @@ class SolutionSet:
     def bounds(self, entries: Sequence[Any] | None = None) -> tuple[Weights, Weights]:
         """The least and the largest value of each entry. Entries that were not asked for are NaN."""
         chosen = as_entries(self._system, entries)
-        lows, highs = zip(*map(self._entry_range, chosen))
+        section = self._section
+        self._entry_range(chosen[0])  # This compiles what the threads share.
+        plain = (
+            section.bounded and not section.custom and self._solver.first(section.frame.sizes) == "clarabel"
+        )
+        threaded = plain and section.dimension >= _WORTH_THREADS
+        lows, highs = zip(*(map_in_threads if threaded else map)(self._entry_range, chosen))
         return entrywise(self._problem.sizes, chosen, lows), entrywise(self._problem.sizes, chosen, highs)
 
     def function_bounds(self, function: Any) -> Range:

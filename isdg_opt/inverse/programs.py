@@ -86,8 +86,14 @@ class FixedConstraints:
 
 @lru_cache(maxsize=32)
 def _compiled_cone(sizes: tuple[int, ...], solver: str) -> tuple[Any, Any, Any, Any]:
-    cp = cvxpy()
-    problem = cp.Problem(cp.Minimize(0), in_cone(cp.Variable(spans(sizes)[-1].stop), sizes))
+    """A 2×2 block becomes a second-order cone, which is the same set and needs no eigenvalues."""
+    cp, half = cvxpy(), np.sqrt(0.5)
+    x, pairs = cp.Variable(spans(sizes)[-1].stop), np.repeat(np.equal(sizes, 2), list(map(triangle, sizes)))
+    others = tuple(size for size in sizes if size != 2)
+    constraints = in_cone(x[np.flatnonzero(~pairs)], others) if others else []
+    for a, b, c in np.flatnonzero(pairs).reshape(-1, 3).tolist():
+        constraints.append(cp.SOC(half * (x[a] + x[c]), cp.hstack([half * (x[a] - x[c]), x[b]])))
+    problem = cp.Problem(cp.Minimize(0), constraints)
     data, chain, _ = problem.get_problem_data(solver.upper(), solver_opts={})
     return sparse.csr_array(-data["A"]), sparse.csr_array(-data["A"].T), data["dims"], chain
 

@@ -56,10 +56,13 @@ class Solver:
             raise OutOfTime("The time limit ran out.")
         return seconds
 
+    def first(self, sizes: tuple[int, ...]) -> str:
+        """The solver that is tried first on blocks of these sizes."""
+        return self.name if self.name != "auto" else SOLVERS[max(sizes, default=0) > _CLARABEL_FIRST]
+
     def first_success(self, sizes: tuple[int, ...], attempt: Callable[[Solver], T]) -> T:
         """Run ``attempt`` with the preferred solver and, if it raises ``SolverFailure``, with the other."""
-        largest = max(sizes, default=0)
-        first = self.name if self.name != "auto" else SOLVERS[largest > _CLARABEL_FIRST]
+        largest, first = max(sizes, default=0), self.first(sizes)
         others = [
             name for name in SOLVERS if name != first and (name == "scs" or largest <= _CLARABEL_AT_ALL)
         ]
@@ -76,7 +79,7 @@ class Solver:
         options = self._options(accuracy, dense)
         for variable in problem.variables():
             variable.value = None
-        with self._guarded():
+        with self._guarded(), warnings.catch_warnings(action="ignore"):
             problem.solve(solver=self.name.upper(), warm_start=False, **options)
         if any(v.value is None or not np.isfinite(v.value).all() for v in problem.variables()):
             raise SolverFailure(f"it ended with the status {problem.status}")
@@ -110,10 +113,7 @@ class Solver:
         printed = io.StringIO()
         listening = self.name == "scs" and threading.current_thread() is threading.main_thread()
         try:
-            with (
-                warnings.catch_warnings(action="ignore"),
-                redirect_stdout(printed) if listening else nullcontext(),
-            ):
+            with redirect_stdout(printed) if listening else nullcontext():
                 yield
         except (KeyboardInterrupt, SystemExit):
             raise

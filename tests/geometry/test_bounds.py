@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import isdg_opt as isdg
 from tests import textbook
@@ -19,6 +20,14 @@ def test_every_entrys_range_agrees_with_a_plain_program(curved):
     assert list(found) == pytest.approx(textbook.extremes(2 * Q[0, 1] - R[0][0, 0], constraints), abs=1e-6)
     assert found.dual
     assert found.gap < 1e-7
+
+
+def test_threads_do_not_change_the_bounds():
+    game, found = isdg.random_game(6, (1, 1)), []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            found.append([textbook.flat(end) for end in player_of(game).solution_set.bounds()])
+    np.testing.assert_allclose(*found, rtol=0, atol=1e-12)
 
 
 def test_entries_not_asked_for_are_nan(curved):

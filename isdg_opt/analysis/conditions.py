@@ -56,6 +56,11 @@ class Condition:
         return bool(nearest and np.array_equal(np.vstack(nearest), np.vstack(self.gains)))
 
     @property
+    def exact(self) -> bool:
+        """Whether the gains have neither noise nor a tolerance."""
+        return self.tolerance is None and self.error.factor is None
+
+    @property
     def error(self) -> GainError:
         if self.estimate is not None and not self.estimate.exact:
             return GainError(self.estimate.covariance_factor, self.estimate.dof)
@@ -75,7 +80,12 @@ class Condition:
         return limits
 
 
-def with_gains(condition: Condition, stabilize: bool, **estimator: Any) -> Condition:
+def condition_names(conditions: Sequence[Condition]) -> list[str]:
+    """Each one's own name, or its number from 1."""
+    return [condition.name or f"Condition {c}" for c, condition in enumerate(conditions, start=1)]
+
+
+def with_estimate(condition: Condition, stabilize: bool, **estimator: Any) -> Condition:
     """The condition with its gains estimated from its recording, if it has one."""
     if condition.data is None:
         return condition

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from isdg_opt.analysis.conditions import Condition
+from isdg_opt.analysis.conditions import Condition, condition_names
 from isdg_opt.analysis.player import PlayerResult
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.inference.instability import Instability
@@ -33,6 +33,7 @@ class Findings:
         versions: dict[str, str],
     ) -> None:
         self.conditions, self.players = list(conditions), list(players)
+        self.condition_names = condition_names(conditions)
         self.options, self.versions = options, versions
         self.system: System = conditions[0].system
         self.gains: list[Array] = list(conditions[0].gains)
@@ -64,9 +65,9 @@ class Findings:
     def gain_table(self) -> Table:
         """One row for each entry of each gain, with its standard error where the data is noisy."""
         records = []
-        for c, condition in enumerate(self.conditions):
+        for name, condition in zip(self.condition_names, self.conditions):
             system, estimate = condition.system, condition.estimate
-            where = {"condition": condition.name or f"Condition {c + 1}"} if len(self.conditions) > 1 else {}
+            where = {"condition": name} if len(self.conditions) > 1 else {}
             for i, gain in enumerate(condition.gains):
                 for (a, b), value in np.ndenumerate(gain):
                     names = {

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from isdg_opt.analysis.conditions import Condition
+from isdg_opt.analysis.conditions import Condition, condition_names
 from isdg_opt.errors import ConvergenceError, DataWarning, GeometryError, InputError
 from isdg_opt.geometry.solution_set import SolutionSet
 from isdg_opt.inference.bootstrap import Draw, bootstrap_ends, entry_bounds
@@ -74,7 +74,7 @@ class PlayerResult:
         self.gain: Array = conditions[0].gains[self.index]
         self.status: Status = verdict.status
         self.certificate, self.source = verdict.certificate, verdict.source
-        self._exact = all(c.tolerance is None and c.error.factor is None for c in conditions)
+        self._exact = all(condition.exact for condition in conditions)
         self.solution_set = SolutionSet(verdict, self._solver, exact=self._exact)
 
     @property
@@ -96,7 +96,7 @@ class PlayerResult:
     def normalization(self) -> str:
         return self._problem.rules.normalization.text
 
-    @property
+    @cached_property
     def entries(self) -> list[str]:
         """The names of the cost's entries that the structure does not set to zero."""
         return [entry.label(self._problem.system) for entry in self._problem.rules.entries()]
@@ -184,9 +184,9 @@ class PlayerResult:
         There are no widths where the data rejects one cost for the conditions so far.
         """
         records, level = [], as_level(level)
-        for c, condition in enumerate(self._conditions, start=1):
+        for c, name in enumerate(condition_names(self._conditions), start=1):
             player = self._under_first(c)
-            record: dict[str, Any] = {"added": condition.name or f"Condition {c}", "status": player.status}
+            record: dict[str, Any] = {"added": name, "status": player.status}
             if player.status != Status.UNDECIDED:
                 record["dimension"] = player.solution_set.dimension
             if player.has_intervals and not player.is_rejected(level):

@@ -92,7 +92,7 @@ def predict(
             advance(1)
     if not gains:
         raise ConvergenceError("No equilibrium of the changed system was found for any sampled cost.")
-    noisy = any(c.tolerance is not None or c.error.factor is not None for c in result.conditions)
+    noisy = not all(condition.exact for condition in result.conditions)
     return Prediction(
         system,
         [np.array(K) for K in zip(*gains)],

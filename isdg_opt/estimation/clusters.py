@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from isdg_opt.estimation.instruments import Instrument
-from isdg_opt.estimation.regression import Frame, Regression
+from isdg_opt.estimation.regression import Regression, Whitening
 from isdg_opt.estimation.stream import Chunk, Stream
 from isdg_opt.model.arrays import Array
 
@@ -117,7 +117,7 @@ class ClusterSums:
     """
 
     method: str
-    frame: Frame
+    whitening: Whitening
     cross: Array
     own: Array
 
@@ -135,7 +135,7 @@ class ClusterSums:
                 z = instrument.of(piece, p)
                 accumulate(own, edges, chunk, z, z)
             accumulate(cross, edges, chunk, z, white)
-        return cls(method, fit.frame, cross, own)
+        return cls(method, fit.whitening, cross, own)
 
     @cached_property
     def total(self) -> Array:
@@ -143,12 +143,12 @@ class ClusterSums:
 
     def coefficients(self, sums: Array) -> Array:
         """The β of ``u = β'[1, x]`` from a sum over some clusters, or from each of a stack."""
-        p = self.frame.p
+        p = self.whitening.p
         if self.method != TOTAL:
-            return self.frame.coefficients(solve(sums[..., :p], sums[..., p:]))
-        lead = int(self.frame.offset)
+            return self.whitening.coefficients(solve(sums[..., :p], sums[..., p:]))
+        lead = int(self.whitening.offset)
         ridge = 1e-14 * np.trace(self.total) * np.eye(len(self.total))
-        R = np.linalg.cholesky(sums + ridge).swapaxes(-1, -2) @ self.frame.factor
+        R = np.linalg.cholesky(sums + ridge).swapaxes(-1, -2) @ self.whitening.factor
         signal = np.linalg.svd(R[..., lead:, lead:])[2][..., : p - lead, :]
         slope = solve(signal[..., : p - lead], signal[..., p - lead :])
         constant = (R[..., :lead, p:] - R[..., :lead, lead:p] @ slope) / R[..., :1, :1]
@@ -156,13 +156,13 @@ class ClusterSums:
 
     def jackknife(self) -> Array:
         """One row a cluster, with ``F'F`` the covariance of the stacked gains, flattened row by row."""
-        replicates = self.frame.gains(self.coefficients(self.total - self.cross))
+        replicates = self.whitening.gains(self.coefficients(self.total - self.cross))
         return jackknife_factor(replicates.reshape(len(replicates), -1))
 
     @cached_property
     def shares(self) -> Array:
         """Each cluster's share of the information on the gains."""
-        lead = int(self.frame.offset)
+        lead = int(self.whitening.offset)
         return information_shares(self.own)[:, lead:, lead:]
 
     def leverage(self) -> float:
@@ -187,5 +187,5 @@ class Resampler:
         cross = self.sums.cross
         uses = np.bincount(rng.integers(len(cross), size=len(cross)), minlength=len(cross))
         sums = (uses.astype(float) @ cross.reshape(len(cross), -1)).reshape(cross.shape[1:])
-        drawn = self.sums.frame.gains(self.sums.coefficients(sums))
+        drawn = self.sums.whitening.gains(self.sums.coefficients(sums))
         return drawn + (self.stretch - 1) * (drawn - self.gains)

@@ -104,7 +104,7 @@ def estimate_quietly(
     fit = Regression(stream, point.fitted, system.states)
     found = (_exact if fit.exact else _noisy)(system, fit, asked, lag, average)
 
-    K = fit.frame.gains(found.coefficients) + 0.0
+    K = fit.whitening.gains(found.coefficients) + 0.0
     agreement = check_model(system, fit, found.unbiased, found.instrument, found.edges)
     if agreement.agrees is False:
         found.warnings.append(agreement.text)
@@ -158,8 +158,8 @@ class _Found:
 
 def _exact(system: System, fit: Regression, asked: str, lag: int | None, average: int | None) -> _Found:
     """Gains that leave no residual solve the equations of all three estimators."""
-    coefficients = fit.frame.coefficients(np.zeros((fit.p, fit.stream.m)))
-    K = fit.frame.gains(coefficients)
+    coefficients = fit.whitening.coefficients(np.zeros((fit.p, fit.stream.m)))
+    K = fit.whitening.gains(coefficients)
     block_length = choose_block_length(fit.stream, 1)
     edges = cluster_edges(fit.stream, block_length)
     because = "the controls are an exact linear function of the states"
@@ -207,12 +207,14 @@ def _noisy(system: System, fit: Regression, asked: str, lag: int | None, average
     found = _Found(
         method=method,
         choice=_choice(asked, method, instrument, memory, lag is not None, coarse),
-        coefficients=fit.frame.coefficients(zero)
+        coefficients=fit.whitening.coefficients(zero)
         if method == LEAST_SQUARES
         else sums.coefficients(sums.total),
         factor=factor,
         dof=effective_dof(factor[:, np.repeat(fit.noisy, fit.stream.n)], sums.shares),
-        unbiased=fit.frame.gains(fit.frame.coefficients(zero if memory is None else memory.correction)),
+        unbiased=fit.whitening.gains(
+            fit.whitening.coefficients(zero if memory is None else memory.correction)
+        ),
         instrument=instrument,
         block_length=block_length,
         edges=edges,
@@ -254,7 +256,7 @@ def _judge_instruments(
     if found.strength < WEAK:
         own = slice(fit.lead, fit.p)
         sizes = np.hypot.reduce(fit.R[own, own], axis=0)
-        scaled = fit.frame.inverse[own, : fit.p] @ direction * sizes
+        scaled = fit.whitening.inverse[own, : fit.p] @ direction * sizes
         where = combination(scaled, sizes, system.states, 0.2) if scaled.any() else "the offset"
         found.warnings.append(
             f"The instruments are weak (F = {found.strength:.2g}, below {WEAK:g}): earlier samples hardly "

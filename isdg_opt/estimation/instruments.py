@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from isdg_opt.estimation.regression import Piece, Regression
+from isdg_opt.estimation.regression import Regression, WhiteChunk
 from isdg_opt.model.arrays import Array
 
 LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
@@ -27,7 +27,7 @@ class Instrument(NamedTuple):
     lag: int
     average: int
 
-    def of(self, piece: Piece, p: int) -> Array:
+    def of(self, piece: WhiteChunk, p: int) -> Array:
         """The instrument of each column, or zero where its run is younger than the lag."""
         regressors, age = piece.white[:p], piece.chunk.age
         if self.average > 1:

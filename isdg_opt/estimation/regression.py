@@ -21,7 +21,7 @@ UNVISITED = 1e-10
 """A direction this small, with every state scaled to unit size, is round-off."""
 
 
-class Piece(NamedTuple):
+class WhiteChunk(NamedTuple):
     """A chunk with ``white``: its orthonormalised regressors, then its scaled least-squares residuals."""
 
     chunk: Chunk
@@ -29,8 +29,8 @@ class Piece(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
-    """The way back from the coordinates of ``Piece.white``.
+class Whitening:
+    """The way back from the coordinates of ``WhiteChunk.white``.
 
     Every estimator is a ``correction``: the coefficients of the scaled residuals on the orthonormal
     regressors. Sums of products in these coordinates are well conditioned, whatever the data's units.
@@ -87,18 +87,18 @@ class Regression:
         self.exact = not self.noisy.any()
         factor = R.copy()
         factor[p:, p:] = np.diag(terms * np.maximum(self.misfit, EXACT))
-        self.frame = Frame(factor, p, offset)
+        self.whitening = Whitening(factor, p, offset)
 
     @cached_property
-    def pieces(self) -> Replay[Piece]:
-        stream, lead, whiten = self.stream, self.lead, self.frame.inverse.T
+    def pieces(self) -> Replay[WhiteChunk]:
+        stream, lead, whiten = self.stream, self.lead, self.whitening.inverse.T
 
-        def make() -> Iterator[Piece]:
+        def make() -> Iterator[WhiteChunk]:
             for chunk in stream.chunks:
                 white = whiten[:, lead:] @ chunk.values
                 if lead:
                     white += whiten[:, :1]
-                yield Piece(chunk, white)
+                yield WhiteChunk(chunk, white)
 
         return Replay(make, stream.small)
 

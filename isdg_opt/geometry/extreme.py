@@ -14,7 +14,7 @@ from isdg_opt.geometry.ranges import lowest
 from isdg_opt.geometry.section import Section
 from isdg_opt.inverse.frame import Frame
 from isdg_opt.model.arrays import Array
-from isdg_opt.model.coordinates import spans, split, svec
+from isdg_opt.model.coordinates import smat, spans, svec
 
 _MAX_VERTICES = 200_000
 
@@ -61,7 +61,7 @@ def chord(frame: Frame, points: Array, steps: Array) -> tuple[Array, Array]:
     rates = [steps[:, scalars] / points[:, scalars]]
     for span, size in zip(spans(frame.sizes), frame.sizes):
         if size > 1:
-            (X,), (D,) = split(points[:, span], (size,)), split(steps[:, span], (size,))
+            X, D = smat(points[:, span]), smat(steps[:, span])
             inverse = np.linalg.inv(np.linalg.cholesky(X))
             rates.append(np.linalg.eigvalsh(inverse @ D @ inverse.swapaxes(1, 2)))
     values = np.hstack(rates)

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import special
 
 from isdg_opt.inference.nash_test import unabsorbed
-from isdg_opt.inference.nearest import around
 from isdg_opt.inference.uncertainty import Metric
 from isdg_opt.inverse.fit import ResidualProgram
 from isdg_opt.inverse.solver import Solver, SolverFailure
@@ -159,7 +158,7 @@ class Profile:
         self.metric, self.problem, self.solver = metric, metric.problem, solver
         self.level = level
         self.theta = self.problem.theta_of(cost)
-        self.cone = around(self.problem, self.theta)
+        self.cone = self.problem.rule_cone.centered(self.problem.point(self.theta), floor=1e-4)
         self.scale = self._pull(self.problem.rules.normalization.vector)
         self.rows = self.cone.frame.pull(self.problem.rows)
         self.surplus = unabsorbed(self.problem, self.theta)

@@ -17,7 +17,6 @@ from isdg_opt.forward.loop import ClosedLoop, best_response, relative_gap
 from isdg_opt.inference.uncertainty import Metric
 from isdg_opt.inverse import accept
 from isdg_opt.inverse.certificate import Verdict
-from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.fit import ResidualProgram
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.search import allowed_point
@@ -82,11 +81,6 @@ def _scaled(problem: Problem, theta: Array) -> Array:
     """At tr R_ii = 1 in balanced units, or at the scale where the user's own constraints apply."""
     blocks = split(theta, problem.sizes)
     return theta / ((problem.rules.custom and problem.scale(blocks)) or np.trace(blocks[1 + problem.i]))
-
-
-def around(problem: Problem, theta: Array) -> Cone:
-    """The cone of the rules, in coordinates of the size of ``theta``."""
-    return problem.rule_cone.centered(problem.point(theta), floor=1e-4)
 
 
 def _fit(metric: Metric, solver: Solver, theta: Array, rows: Array, offset: Array, kept: float) -> Array:

@@ -12,8 +12,8 @@ from isdg_opt.errors import InputError
 from isdg_opt.io import limits
 from isdg_opt.io.cells import cell_text, quoted
 from isdg_opt.io.columns import Mismatch, Request, fold, select
+from isdg_opt.io.raw_table import Column, RawTable
 from isdg_opt.io.stored import Unreadable, is_cell, is_vector, readable
-from isdg_opt.io.table import Column, Table
 from isdg_opt.model.arrays import Array, count, dims
 from isdg_opt.model.system import System
 
@@ -23,7 +23,7 @@ _AXES = ("ksc", "kcs", "sck", "csk")
 _MATRIX_COLUMN = re.compile(r"([A-Za-z][\w.]*)\(:, ?([0-9]{1,5})\)")
 
 
-def array_tables(variables: dict[str, Any], source: str, system: System, wanted: Request) -> list[Table]:
+def array_tables(variables: dict[str, Any], source: str, system: System, wanted: Request) -> list[RawTable]:
     """One table, or one a trial where the trials are in cells or in a struct array."""
     only: Any = next(iter(variables.values())) if len(variables) == 1 else None
     if is_cell(only) and only.size and all(isinstance(item, dict) for item in only.flat):
@@ -62,7 +62,7 @@ def array_tables(variables: dict[str, Any], source: str, system: System, wanted:
             }
             picked = selection._replace(trial=None) if single else selection
             where = f"{place}, trial {k + 1}" if trials > 1 else place
-            tables.append(Table(where, picked, columns, np.arange(1, samples + 1), numbered=False))
+            tables.append(RawTable(where, picked, columns, np.arange(1, samples + 1), numbered=False))
     return tables
 
 
@@ -114,7 +114,7 @@ def _headings(
     return list(offered), list(offered.values())
 
 
-def _lone_matrix(variables: dict[str, Any], source: str, wanted: Request) -> Table:
+def _lone_matrix(variables: dict[str, Any], source: str, wanted: Request) -> RawTable:
     matrices = [
         v for v in variables.values() if isinstance(v, np.ndarray) and v.ndim == 2 and not is_vector(v)
     ]
@@ -127,7 +127,7 @@ def _lone_matrix(variables: dict[str, Any], source: str, wanted: Request) -> Tab
     limits.require_count(width, limits.MAX_COLUMNS, "columns", source, "Give one row a sample.")
     selection = select([""] * width, wanted, source)
     columns = {index: Column("", "", matrices[0][:, index]) for index in selection.indices}
-    return Table(source, selection, columns, np.arange(1, rows + 1))
+    return RawTable(source, selection, columns, np.arange(1, rows + 1))
 
 
 def _trials_in_cells(used: dict[str, Any], source: str) -> list[tuple[str, dict[str, Any]]]:

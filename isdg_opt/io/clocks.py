@@ -11,7 +11,7 @@ import numpy as np
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import quoted
 from isdg_opt.io.columns import fold, split_unit
-from isdg_opt.io.table import Column, Table
+from isdg_opt.io.raw_table import Column, RawTable
 from isdg_opt.io.values import is_missing
 from isdg_opt.model.arrays import Array
 
@@ -50,7 +50,7 @@ def holds_timestamps(column: Column) -> bool:
     return ":" in first or bool(_DATE.fullmatch(first))
 
 
-def in_seconds(table: Table, index: int, values: Array) -> Array:
+def in_seconds(table: RawTable, index: int, values: Array) -> Array:
     """A numeric clock, converted by the unit in its heading or in the units row."""
     column = table.columns[index]
     name, unit = split_unit(column.heading)
@@ -67,7 +67,7 @@ def in_seconds(table: Table, index: int, values: Array) -> Array:
     return values * times / per
 
 
-def _require_plausible_seconds(table: Table, index: int, values: Array) -> None:
+def _require_plausible_seconds(table: RawTable, index: int, values: Array) -> None:
     """Refuse the numbers that programs store dates as: Excel's and MATLAB's days, and Unix ticks."""
     known = np.flatnonzero(~np.isnan(values))
     if known.size < 2:
@@ -82,7 +82,7 @@ def _require_plausible_seconds(table: Table, index: int, values: Array) -> None:
         )
 
 
-def read_timestamps(table: Table, index: int) -> Array:
+def read_timestamps(table: RawTable, index: int) -> Array:
     """NumPy times, of which only differences mean anything. NaT marks a missing one."""
     column = table.columns[index]
     if not column.is_text:
@@ -136,7 +136,7 @@ def _split(text: str) -> tuple[str, int, bool] | None:
     return date, ((hour * 60 + minute) * 60 + second) * _SECOND + fraction, bool(zone)
 
 
-def _days(table: Table, index: int, first_rows: dict[str, int]) -> dict[str, int]:
+def _days(table: RawTable, index: int, first_rows: dict[str, int]) -> dict[str, int]:
     """Each date's distance from the first. The order of day and month matters only if the date changes."""
     dates = sorted(first_rows, key=first_rows.__getitem__)
     if len(dates) == 1 and (not dates[0] or _DATE.fullmatch(dates[0])):

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from isdg_opt.errors import InputError
 from isdg_opt.io import grid, limits
 from isdg_opt.io.columns import Mismatch, Request
-from isdg_opt.io.table import Table
+from isdg_opt.io.raw_table import RawTable
 from isdg_opt.io.text import decode
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -32,7 +32,7 @@ def as_delimiter(delimiter: object) -> str | None:
 
 def read_delimited(
     content: bytes, source: str, wanted: Request, encoding: str | None, delimiter: str | None
-) -> Table:
+) -> RawTable:
     """The table in a text file. The delimiter is the first with which the header and the request agree."""
     text, guessed = decode(content, source, encoding, fallback=True)
     limits.require_table(text.count("\n") - limits.MAX_TITLE_LINES, 1, source)

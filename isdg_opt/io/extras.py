@@ -16,8 +16,7 @@ def require(module: str, extra: str) -> ModuleType:
         package = module.partition(".")[0]
         absent = isinstance(error, ModuleNotFoundError) and (error.name or "").partition(".")[0] == package
         problem = "is not installed" if absent else f"failed to load ({error})"
-        requirement = '"dask[distributed]"' if extra == "dask" else package
         raise InputError(
             f"This needs the package {package}, which {problem}. "
-            f'Run pip install {requirement}, or pip install ".[{extra}]" in a clone of isdg-opt.'
+            f'Run pip install {package}, or pip install ".[{extra}]" in a clone of isdg-opt.'
         ) from None

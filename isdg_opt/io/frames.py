@@ -13,7 +13,7 @@ from isdg_opt.io.cells import cell_text
 from isdg_opt.io.columns import Request, select
 from isdg_opt.io.extras import require
 from isdg_opt.io.files import reading
-from isdg_opt.io.table import Column, Table
+from isdg_opt.io.raw_table import Column, RawTable
 from isdg_opt.model.arrays import Array
 
 _LONGEST_TEXT = 1000
@@ -24,7 +24,7 @@ def is_frame(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
 
 
-def read_frame(frame: Any, source: str, wanted: Request) -> Table:
+def read_frame(frame: Any, source: str, wanted: Request) -> RawTable:
     """The DataFrame's columns, followed by its index where that has a name or holds times."""
     _require_shape(len(frame), frame.shape[1], wanted, source)
     headings = [_heading(label) for label in frame.columns]
@@ -41,10 +41,10 @@ def read_frame(frame: Any, source: str, wanted: Request) -> Table:
         k: Column(headings[k], "", _from_pandas(frame.iloc[:, k] if k < width else levels[k - width]))
         for k in selection.indices
     }
-    return Table(source, selection, columns, np.arange(1, len(frame) + 1))
+    return RawTable(source, selection, columns, np.arange(1, len(frame) + 1))
 
 
-def read_parquet(content: bytes, source: str, wanted: Request) -> Table:
+def read_parquet(content: bytes, source: str, wanted: Request) -> RawTable:
     """The wanted columns of a Parquet file. The others are not unpacked."""
     parquet, arrow = require("pyarrow.parquet", "parquet"), require("pyarrow", "parquet")
     with reading(source, "a Parquet file"):
@@ -70,7 +70,7 @@ def read_parquet(content: bytes, source: str, wanted: Request) -> Table:
             columns[k] = Column(headings[k], "", cells)
         if {len(column.cells) for column in columns.values()} != {about.num_rows}:
             raise ValueError("its columns differ in length")
-    return Table(source, selection, columns, np.arange(1, about.num_rows + 1))
+    return RawTable(source, selection, columns, np.arange(1, about.num_rows + 1))
 
 
 def _from_arrow(types: Any, chunk: Any, place: str) -> Array:

@@ -15,7 +15,7 @@ from isdg_opt.errors import InputError
 from isdg_opt.io import limits
 from isdg_opt.io.cells import plain_text, quoted
 from isdg_opt.io.columns import Mismatch, Request, Selection, select
-from isdg_opt.io.table import Column, Table
+from isdg_opt.io.raw_table import Column, RawTable
 from isdg_opt.io.values import is_missing, looks_numeric
 from isdg_opt.model.arrays import count
 
@@ -109,7 +109,9 @@ def _locate_by_number(rows: list[Row], wanted: Request, source: str) -> Layout:
     return layout._replace(selection=selection)
 
 
-def collect(rows: Iterable[Row], layout: Layout, source: str, *, timed: bool, delimiter: str | None) -> Table:
+def collect(
+    rows: Iterable[Row], layout: Layout, source: str, *, timed: bool, delimiter: str | None
+) -> RawTable:
     """Gather the chosen columns. Without a ``delimiter`` the rows are a workbook's, which cannot shift."""
     indices = layout.selection.indices
     kind: Any = np.dtypes.StringDType() if delimiter else object
@@ -129,7 +131,7 @@ def collect(rows: Iterable[Row], layout: Layout, source: str, *, timed: bool, de
         index: Column(_cell(layout.headings, index), _cell(layout.units, index), np.concatenate(parts))
         for index, parts in zip(indices, zip(*blocks))
     }
-    table = Table(source, layout.selection, columns, np.array(lines), notes, delimiter)
+    table = RawTable(source, layout.selection, columns, np.array(lines), notes, delimiter)
     if delimiter:
         _empty_short_rows(table, layout, np.array(widths))
     return table
@@ -213,7 +215,7 @@ def _is_footer(cells: list[str], above: list[Row]) -> bool:
     return remark or _SUMMARY.fullmatch(words[0].lower()) is not None
 
 
-def _empty_short_rows(table: Table, layout: Layout, widths: Any) -> None:
+def _empty_short_rows(table: RawTable, layout: Layout, widths: Any) -> None:
     """A row with fewer cells than most was cut or has shifted, so none of its values can be trusted."""
     width = _filled_width(layout.headings) if layout.named else len(layout.headings)
     counts = np.bincount(np.minimum(widths, width))

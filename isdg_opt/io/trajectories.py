@@ -24,7 +24,7 @@ from isdg_opt.io.delimited import as_delimiter, read_delimited
 from isdg_opt.io.files import PathLike, as_path, read_bytes
 from isdg_opt.io.frames import is_frame, read_frame, read_parquet
 from isdg_opt.io.matrices import SUFFIXES, read_variables, save_matrices
-from isdg_opt.io.table import Table
+from isdg_opt.io.raw_table import RawTable
 from isdg_opt.io.trials import Options, read_trials
 from isdg_opt.io.workbooks import read_workbook
 from isdg_opt.model.arrays import Array, as_number, is_sequence
@@ -146,7 +146,7 @@ def _tables(
     sheet: str | int | None,
     encoding: str | None,
     delimiter: str | None,
-) -> list[Table]:
+) -> list[RawTable]:
     if is_frame(item):
         return [read_frame(item, name, wanted)]
     if not isinstance(item, str | os.PathLike):

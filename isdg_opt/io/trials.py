@@ -9,7 +9,7 @@ import numpy as np
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import quoted
 from isdg_opt.io.clocks import holds_timestamps, in_seconds, read_timestamps
-from isdg_opt.io.table import Table
+from isdg_opt.io.raw_table import RawTable
 from isdg_opt.io.values import is_missing, read_numbers
 from isdg_opt.model.arrays import Array, count
 from isdg_opt.model.system import System
@@ -24,7 +24,7 @@ class Options(NamedTuple):
     decimal: str | None
 
 
-def read_trials(table: Table, system: System, options: Options) -> tuple[list[Trial], int]:
+def read_trials(table: RawTable, system: System, options: Options) -> tuple[list[Trial], int]:
     """The table's trials and the number of rows dropped. What was assumed is added to its notes."""
     picks = table.selection.signals
     numbers, clock = _read_columns(table, options)
@@ -54,7 +54,7 @@ def read_trials(table: Table, system: System, options: Options) -> tuple[list[Tr
     return trials, len(lost)
 
 
-def _read_columns(table: Table, options: Options) -> tuple[dict[int, Array], Array | None]:
+def _read_columns(table: RawTable, options: Options) -> tuple[dict[int, Array], Array | None]:
     index = table.selection.clock
     signals = [pick.column for pick in table.selection.signals]
     if options.dt is not None:
@@ -74,14 +74,16 @@ def _read_columns(table: Table, options: Options) -> tuple[dict[int, Array], Arr
     return numbers, clock if clock.dtype.kind in "mM" else in_seconds(table, index, clock)
 
 
-def _clock(table: Table, index: int, others: list[int], mark: str | None) -> tuple[dict[int, Array], Array]:
+def _clock(
+    table: RawTable, index: int, others: list[int], mark: str | None
+) -> tuple[dict[int, Array], Array]:
     if holds_timestamps(table.columns[index]):
         return read_numbers(table, others, mark), read_timestamps(table, index)
     numbers = read_numbers(table, [*others, index], mark)
     return numbers, numbers[index]
 
 
-def _groups(table: Table, complete: Array, clock: Array | None) -> tuple[list[Array], Array]:
+def _groups(table: RawTable, complete: Array, clock: Array | None) -> tuple[list[Array], Array]:
     """Each trial's rows, in order of first appearance, and which rows have no label."""
     index, size = table.selection.trial, len(table.lines)
     if index is None:
@@ -114,7 +116,7 @@ def _fill(values: Array, known: Array) -> Array:
     return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), 0))]
 
 
-def _trial_clock(table: Table, rows: Array, clock: Array | None, dt: float | None) -> Array:
+def _trial_clock(table: RawTable, rows: Array, clock: Array | None, dt: float | None) -> Array:
     t = np.arange(len(rows)) * (dt or 1.0)
     if clock is None:
         return t
@@ -154,7 +156,7 @@ def _in_window(t: Array, window: tuple[float, float]) -> Array:
     return ~((t + slack < window[0]) | (t - slack > window[1]))
 
 
-def _nothing_left(table: Table, numbers: dict[int, Array], times: Array) -> InputError:
+def _nothing_left(table: RawTable, numbers: dict[int, Array], times: Array) -> InputError:
     if times.size:
         return InputError(
             f"{table.source} has no complete row in the window: its times run from {times.min():.15g} to "
@@ -168,7 +170,7 @@ def _nothing_left(table: Table, numbers: dict[int, Array], times: Array) -> Inpu
     )
 
 
-def _describe(table: Table, numbers: dict[int, Array], lost: Array, empty_trials: int) -> None:
+def _describe(table: RawTable, numbers: dict[int, Array], lost: Array, empty_trials: int) -> None:
     picks, notes = table.selection.signals, table.notes
     if derived := [table.label(pick.column) for pick in picks if pick.derivative]:
         notes.append(

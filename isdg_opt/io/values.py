@@ -10,7 +10,7 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import Exact, quoted
-from isdg_opt.io.table import Table
+from isdg_opt.io.raw_table import RawTable
 from isdg_opt.model.arrays import Array
 
 _MISSING = frozenset(
@@ -39,7 +39,7 @@ def looks_numeric(cell: str) -> bool:
     return _NUMERIC.fullmatch(cell.strip()) is not None
 
 
-def read_numbers(table: Table, indices: Iterable[int], decimal: str | None) -> dict[int, Array]:
+def read_numbers(table: RawTable, indices: Iterable[int], decimal: str | None) -> dict[int, Array]:
     """The columns as floats. They share one decimal mark, which they must show unless it is given."""
     indices = sorted(set(indices))
     mark = decimal or _decimal_mark(table, [index for index in indices if table.columns[index].is_text])
@@ -53,7 +53,7 @@ def read_numbers(table: Table, indices: Iterable[int], decimal: str | None) -> d
     return found
 
 
-def _decimal_mark(table: Table, indices: list[int]) -> str:
+def _decimal_mark(table: RawTable, indices: list[int]) -> str:
     doubtful = None
     for index in indices:
         for row, cell in enumerate(table.columns[index].cells):
@@ -70,7 +70,7 @@ def _decimal_mark(table: Table, indices: list[int]) -> str:
     return "."
 
 
-def _column(table: Table, index: int, mark: str, stated: bool) -> Array:
+def _column(table: RawTable, index: int, mark: str, stated: bool) -> Array:
     column = table.columns[index]
     if column.cells.dtype.kind in "iuf":
         return column.cells.astype(float)
@@ -89,7 +89,7 @@ def _column(table: Table, index: int, mark: str, stated: bool) -> Array:
     return np.array([_number(cell, mark, stated, table, row, index) for row, cell in enumerate(cells)])
 
 
-def _number(cell: str, mark: str, stated: bool, table: Table, row: int, index: int) -> float:
+def _number(cell: str, mark: str, stated: bool, table: RawTable, row: int, index: int) -> float:
     text = cell.translate(_SIGNS).strip().removeprefix("'")
     if match := _FORMS["." if isinstance(cell, Exact) else mark].fullmatch(text):
         if match[1] and not stated and _GROUPED.fullmatch(text):
@@ -112,7 +112,7 @@ def _number(cell: str, mark: str, stated: bool, table: Table, row: int, index: i
     )
 
 
-def _ambiguous(table: Table, row: int, index: int) -> InputError:
+def _ambiguous(table: RawTable, row: int, index: int) -> InputError:
     cell = table.columns[index].cells[row].strip()
     return InputError(
         f"{table.where(row, index)}: {quoted(cell)} could mean {cell.replace(',', '.')} or "

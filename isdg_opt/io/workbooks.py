@@ -13,12 +13,12 @@ from isdg_opt.io.cells import cell_text, listed, quoted
 from isdg_opt.io.columns import Mismatch, Request
 from isdg_opt.io.extras import require
 from isdg_opt.io.files import open_archive, reading
-from isdg_opt.io.table import Table
+from isdg_opt.io.raw_table import RawTable
 
 _ROWS_IN_A_SHEET = 2**20
 
 
-def read_workbook(content: bytes, source: str, wanted: Request, sheet: str | int | None) -> Table:
+def read_workbook(content: bytes, source: str, wanted: Request, sheet: str | int | None) -> RawTable:
     """The table in ``sheet`` or, by default, in the only sheet that has the wanted columns."""
     openpyxl = require("openpyxl", "excel")
     with reading(source, "an Excel workbook"), warnings.catch_warnings():

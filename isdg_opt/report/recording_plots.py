@@ -164,7 +164,7 @@ def _position(name: Any, names: Sequence[str], what: str) -> int:
 
 
 def _prefix(result: Findings, c: int) -> str:
-    return f"{short(result.conditions[c].name or f'Condition {c + 1}')}, " * (len(result.conditions) > 1)
+    return f"{short(result.condition_names[c])}, " * (len(result.conditions) > 1)
 
 
 def _shift(condition: Condition) -> Array:

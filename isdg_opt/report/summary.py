@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import textwrap
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from isdg_opt.analysis.conditions import Condition
 from isdg_opt.analysis.findings import Findings
 from isdg_opt.analysis.player import PlayerResult
-from isdg_opt.errors import DataWarning, IsdgError
+from isdg_opt.errors import IsdgError
 from isdg_opt.inference.intervals import Intervals
 from isdg_opt.inverse.certificate import Status
 from isdg_opt.model.arrays import Array, as_level, count
@@ -28,8 +27,8 @@ _WIDTH = 100
 def summary(findings: Findings, level: float) -> str:
     level, system = as_level(level), findings.system
     parts = [_paragraph(headline(findings, level))]
-    for c, condition in enumerate(findings.conditions):
-        title = f"{condition.name or f'Condition {c + 1}'}: " if len(findings.conditions) > 1 else ""
+    for name, condition in zip(findings.condition_names, findings.conditions):
+        title = f"{name}: " if len(findings.conditions) > 1 else ""
         parts.append(_paragraph([title + " ".join(data_sentences(condition))]))
     for player in findings.players:
         blocks = [_paragraph(verdict_sentences(findings, player, level), "  ")]
@@ -39,7 +38,7 @@ def summary(findings: Findings, level: float) -> str:
         if len(player.entries) > SHOWN_ENTRIES and player.cost:
             note = f"The cost's {len(player.entries)} entries are in player.cost, and in the result file."
             blocks.append(_paragraph([note], "  "))
-        elif not player.is_rejected(level) and (intervals := shown_intervals(player, level)):
+        elif intervals := _shown_intervals(player, level):
             tables.append(intervals.table())
         elif player.cost:
             rows = (row for row in findings.cost_table() if row.pop("player") == player.name)
@@ -51,14 +50,12 @@ def summary(findings: Findings, level: float) -> str:
     return "\n\n".join(parts)
 
 
-def shown_intervals(player: PlayerResult, level: float) -> Intervals | None:
-    """The intervals of all entries, if there are any and they can be found. Their caption holds any doubt."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        try:
-            return player.intervals(level)
-        except IsdgError:
-            return None
+def _shown_intervals(player: PlayerResult, level: float) -> Intervals | None:
+    """The intervals of all entries, unless they are rejected or cannot be found."""
+    try:
+        return None if player.is_rejected(level) else player.intervals(level)
+    except IsdgError:
+        return None
 
 
 def headline(findings: Findings, level: float = 0.95) -> list[str]:
@@ -179,7 +176,7 @@ def verdict_sentences(findings: Findings, player: PlayerResult, level: float = 0
 def _infeasible(system: System, player: PlayerResult, gain: str, level: float) -> list[str]:
     assert player.certificate is not None
     sentences = [f"No admissible cost makes exactly {gain} the best response."]
-    excused = player.within_tolerance or (player.test and not player.test.rejects(1 - level))
+    excused = (player.test or player.within_tolerance) and not player.is_rejected(level)
     if excused:
         source = "noise" if player.test else "tolerance"
         sentences.append(f"The shortfall is within the {source}, so it is no sign of irrational behaviour.")
@@ -202,12 +199,13 @@ def _infeasible(system: System, player: PlayerResult, gain: str, level: float) -
 
 def openness(player: PlayerResult) -> list[str]:
     """How much of the cost the gains leave open."""
+    cone = (player.nearest or player).solution_set
     try:
-        free = (player.nearest or player).solution_set.dimension - 1
+        free = cone.dimension - 1
     except IsdgError as error:
         return [f"How much of the cost stays open is not known. {error}"]
     subject = "The explained gain" if player.nearest else "The gain"
-    if not (player.nearest or player).solution_set.is_sharp:
+    if not cone.is_sharp:
         return [
             f"Up to {count(free, 'degree')} of freedom may stay open. The set is so nearly singular that "
             "round-off in the gain moves it visibly, and its ranges allow for that."

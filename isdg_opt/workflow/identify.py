@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from isdg_opt._version import __version__
-from isdg_opt.analysis.conditions import Condition, require_alike, with_gains
+from isdg_opt.analysis.conditions import Condition, require_alike, with_estimate
 from isdg_opt.analysis.player import PlayerResult
 from isdg_opt.errors import DataWarning, InputError
 from isdg_opt.estimation.gains import as_method
@@ -116,7 +116,7 @@ def identify_pooled(
     rules = {i: Rules.of(system, i, structures[i], scales[i]) for i in chosen}
 
     with one_thread() if system.n_states > DENSE_STATES else nullcontext():
-        conditions = [with_gains(c, stabilize, method=method, lag=lag, center=center) for c in conditions]
+        conditions = [with_estimate(c, stabilize, method=method, lag=lag, center=center) for c in conditions]
         observed = Observed.of([c.system for c in conditions], [np.vstack(c.gains) for c in conditions])
         for c, (condition, loop) in enumerate(zip(conditions, observed.loops)):
             if condition.estimate is None:

@@ -100,7 +100,7 @@ def _player_document(player: PlayerResult) -> dict[str, Any]:
 
 
 def read_document(path: PathLike) -> dict[str, Any]:
-    """The contents of a result file, once its outline and the sizes of its games have been checked."""
+    """The contents of a result file, once its format and outline have been checked."""
     document = read_json(path)
     if not isinstance(document, dict) or not isinstance(document.get("game"), dict):
         raise InputError(f"{path} is not a result file. Write one with isdg-opt identify GAME --json FILE.")

@@ -23,7 +23,7 @@ class Column(NamedTuple):
 
 
 @dataclass
-class Table:
+class RawTable:
     """``columns`` has those of the selection, by index. ``lines`` numbers the rows as the user sees them."""
 
     source: str

@@ -39,10 +39,8 @@ def extreme_point(section: Section, function: Array) -> tuple[Frame, Array]:
     cone, pulled = section.cone, np.array([function, section.scale])
     threshold = 1e-6
     for _ in range(sum(cone.frame.sizes) + 1):
-        ranks = cone.ranks(point, threshold)
-        point = cone.polished(point, ranks)
-        pulled = cone.frame.inner(cone.ranges(point, ranks)).pull(pulled)
-        cone, point = restricted(cone, point, ranks)
+        cone, point, inner = restricted(cone, point, cone.ranks(point, threshold))
+        pulled = inner.pull(pulled)
         if cone.dimension <= 1:
             break
         # Slide along the face, never downhill, until an eigenvalue vanishes.

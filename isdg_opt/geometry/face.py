@@ -10,6 +10,7 @@ from isdg_opt.geometry.section import analytic_frame
 from isdg_opt.inverse.accept import DEFINITE
 from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.forced import forced_face
+from isdg_opt.inverse.frame import Frame
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
@@ -98,12 +99,13 @@ def _clear_order(cone: Cone, known: Array) -> int | None:
     return int((exponents < 0.1).sum()) if ((exponents < 0.1) | (exponents > 0.8)).all() else None
 
 
-def restricted(cone: Cone, point: Array, ranks: list[int]) -> tuple[Cone, Array]:
-    """The face of a point of these ranks, and the point in that face's coordinates."""
+def restricted(cone: Cone, point: Array, ranks: list[int]) -> tuple[Cone, Array, Frame]:
+    """The face of a point of these ranks, the point in its coordinates, and the frame between the two."""
     point = cone.polished(point, ranks)
     ranges = cone.ranges(point, ranks)
-    point = cone.frame.inner(ranges).pull(point)
-    return cone.transformed(ranges, FALLS_AWAY).through(point), point
+    inner = cone.frame.inner(ranges)
+    point = inner.pull(point)
+    return cone.transformed(ranges, FALLS_AWAY).through(point), point, inner
 
 
 def _deepest(cone: Cone, solver: Solver) -> tuple[Array, Array]:
@@ -129,4 +131,4 @@ def _reduced(cone: Cone, point: Array, savings: Array) -> tuple[Cone, Array]:
         int((values > np.maximum(np.einsum("ak,ab,bk->k", vectors, dual, vectors), _THIN)).sum())
         for (values, vectors), dual in zip(cone.frame.spectra(point), split(savings, cone.frame.sizes))
     ]
-    return restricted(cone, point, ranks)
+    return restricted(cone, point, ranks)[:2]

@@ -56,8 +56,9 @@ def minimal_face(problem: Problem, theta: Array, solver: Solver, definite_Q: boo
                 cone, known = _reduced(cone, point + known, savings)
                 turned |= before != sorted(size for size in cone.frame.sizes if size > 1)
                 continue
-            if cone.frame.eigenvalues(point).min() < min(1e8 * max(bend, 1e-13), 1e-3):
-                break  # The set is not much thicker than the error in its equations.
+            # The set is not much thicker than the error in its equations. Thickening would only move a ray.
+            if cone.dimension > 1 and cone.frame.eigenvalues(point).min() < min(1e8 * max(bend, 1e-13), 1e-3):
+                break
         if not turned or _clear_order(*start) == sum(cone.frame.sizes):
             return Face(cone.centered(point + known))
         break

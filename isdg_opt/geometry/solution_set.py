@@ -104,7 +104,7 @@ class SolutionSet:
     @property
     def is_sharp(self) -> bool:
         """False where round-off in the gains moves a singular set visibly. The set described is then a thin
-        one around it: the bounds hold but may be wide, and ``dimension`` is an upper bound."""
+        one around it: the bounds are approximate, and ``dimension`` is an upper bound."""
         return self.is_empty or self._face.exact
 
     @property

@@ -208,7 +208,7 @@ def openness(player: PlayerResult) -> list[str]:
     if not cone.is_sharp:
         return [
             f"Up to {count(free, 'degree')} of freedom may stay open. The set is so nearly singular that "
-            "round-off in the gain moves it visibly, and its ranges allow for that."
+            "round-off in the gain moves it visibly, so its ranges are approximate."
         ]
     if free == 0:
         sentences = [f"{subject} pins the cost down, up to scale."]

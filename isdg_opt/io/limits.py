@@ -23,6 +23,9 @@ MAX_NOISE_CHANNELS = 1000
 MAX_GAME_VALUES = 50_000_000
 """The entries of all of a game's matrices, counting the zeros that a file leaves out."""
 
+MAX_EQUATION_VALUES = 500_000_000
+"""The entries of one player's M_i, over all conditions."""
+
 MAX_VARIABLES = 100_000
 """Arrays in one file, counting each cell and each field."""
 

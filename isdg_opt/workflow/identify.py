@@ -25,7 +25,9 @@ from isdg_opt.inverse.problem import Observed, Problem
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.inverse.search import decide
 from isdg_opt.inverse.solver import Solver
+from isdg_opt.io import limits
 from isdg_opt.model.arrays import count, is_sequence, plain
+from isdg_opt.model.coordinates import triangle
 from isdg_opt.model.structure import Structure
 from isdg_opt.model.system import System, as_player
 from isdg_opt.model.trajectories import Trajectories
@@ -113,6 +115,11 @@ def identify_pooled(
         raise InputError("structure must be a Structure(...), or a list with one for each player.")
     scales = _each(system, normalization, "normalization", isinstance(normalization, list))
     chosen = _players(system, players)
+    equations = len(conditions) * system.n_states * max(system.n_inputs[i] for i in chosen)
+    values = equations * sum(map(triangle, system.weight_sizes))
+    limits.require_count(
+        values, limits.MAX_EQUATION_VALUES, "entries in M_i", "The game", "Use a reduced model."
+    )
     rules = {i: Rules.of(system, i, structures[i], scales[i]) for i in chosen}
 
     with one_thread() if system.n_states > DENSE_STATES else nullcontext():

@@ -162,6 +162,12 @@ def test_a_slightly_inexact_gain_with_a_faint_q_is_not_called_infeasible():
     assert player.certificate.verify()
 
 
+def test_a_game_too_large_for_memory_is_refused():
+    system = isdg.System(-np.eye(400), [np.eye(400)])
+    with pytest.raises(isdg.InputError, match="entries in M_i"):
+        isdg.identify(system, gains=[np.eye(400)])
+
+
 def test_unstable_gains_are_bad_input():
     with pytest.raises(isdg.UnstableError, match="sign convention"):
         player_of(double_integrator(-1, 1))

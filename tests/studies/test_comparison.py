@@ -3,7 +3,7 @@ import pytest
 from joblib import parallel_config
 
 import isdg_opt as isdg
-from tests.textbook import DIAGONAL
+from tests.textbook import DIAGONAL, recording
 
 GAME = isdg.random_game(2, (2, 1), seed=1, diagonal=True, cross_weights=False, noise=0.6)
 
@@ -34,12 +34,18 @@ def test_a_users_own_method_is_scored():
 
 def test_workers_and_a_dask_cluster_give_the_same_numbers():
     distributed = pytest.importorskip("distributed")
-    alone = study()
+    player = isdg.identify(GAME.system, recording(GAME, 40, 0), structure=DIAGONAL).players[0]
+
+    def bootstrap():
+        return player.intervals(0.8, method="bootstrap", resamples=12).ends
+
+    alone, resampled = study(), bootstrap()
     assert study(workers=2) == alone
     assert study(seed=1) != alone
     options = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster), parallel_config("dask"):
         assert study() == alone
+        assert np.array_equal(bootstrap(), resampled)
         assert sum(
             cluster.scheduler.task_prefixes[name].state_counts["memory"]
             for name in cluster.scheduler.task_prefixes

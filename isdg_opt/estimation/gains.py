@@ -158,7 +158,7 @@ class _Found:
 
 def _exact(system: System, fit: Regression, asked: str, lag: int | None, average: int | None) -> _Found:
     """Gains that leave no residual solve the equations of all three estimators."""
-    coefficients = fit.whitening.coefficients(np.zeros((fit.p, fit.stream.m)))
+    coefficients = fit.whitening.least_squares
     K = fit.whitening.gains(coefficients)
     block_length = choose_block_length(fit.stream, 1)
     edges = cluster_edges(fit.stream, block_length)
@@ -202,18 +202,17 @@ def _noisy(system: System, fit: Regression, asked: str, lag: int | None, average
         block_length = max(1, fit.stream.size // (_BLOCKS * fit.stream.data.n_trials))
     edges = cluster_edges(fit.stream, block_length)
     sums = ClusterSums.of(fit, edges, method, instrument if method == INSTRUMENTS else None)
-    zero = np.zeros((fit.p, fit.stream.m))
     factor = sums.jackknife()
     found = _Found(
         method=method,
         choice=_choice(asked, method, instrument, memory, lag is not None, coarse),
-        coefficients=fit.whitening.coefficients(zero)
+        coefficients=fit.whitening.least_squares
         if method == LEAST_SQUARES
         else sums.coefficients(sums.total),
         factor=factor,
         dof=effective_dof(factor[:, np.repeat(fit.noisy, fit.stream.n)], sums.shares),
         unbiased=fit.whitening.gains(
-            fit.whitening.coefficients(zero if memory is None else memory.correction)
+            fit.whitening.least_squares if memory is None else fit.whitening.coefficients(memory.correction)
         ),
         instrument=instrument,
         block_length=block_length,

@@ -48,15 +48,16 @@ class Whitening:
     def inverse(self) -> Array:
         return lapack.dtrtri(self.factor)[0]
 
-    def coefficients(self, correction: Array) -> Array:
-        """The β of ``u = β'[1, x]``, for one correction or a stack."""
+    @property
+    def least_squares(self) -> Array:
+        """The β of ``u = β'[1, x]`` with no correction."""
         p = self.p
-        return self.inverse[:p, :p] @ self.factor[:p, p:] + self.change(correction)
+        return self.inverse[:p, :p] @ self.factor[:p, p:]
 
-    def change(self, correction: Array) -> Array:
-        """What a correction adds to β."""
+    def coefficients(self, correction: Array) -> Array:
+        """The β for one correction or a stack."""
         p = self.p
-        return self.inverse[:p, :p] @ correction * self.factor.diagonal()[p:]
+        return self.least_squares + self.inverse[:p, :p] @ correction * self.factor.diagonal()[p:]
 
     def gains(self, coefficients: Array) -> Array:
         """The stacked K in β."""

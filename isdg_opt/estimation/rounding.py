@@ -43,6 +43,6 @@ def is_coarse(fit: Regression) -> bool:
         ):
             steps[k] = gaps.min()
     n, p = fit.stream.n, fit.p
-    K = fit.whitening.gains(fit.whitening.coefficients(np.zeros((p, fit.stream.m))))
+    K = fit.whitening.gains(fit.whitening.least_squares)
     rounding = (K**2 @ steps[:n] ** 2 + steps[n:] ** 2) / 12
     return bool((fit.noisy & (1.5 * rounding > (fit.R[p:, p:] ** 2).sum(axis=0))).any())

@@ -143,7 +143,7 @@ def witness_data(problem: Problem, multipliers: Array) -> dict[str, Any]:
     linear = [
         -2 / size * y / np.linalg.norm(problem.function(row.vector)) for y, row in zip(of_rules, rules.linear)
     ]
-    savings = 2 / size * problem.frame.pull(of_rules @ problem.rule_rows + of_rows @ problem.rows)
+    savings = 2 / size * problem.savings(of_rules, of_rows)
     fill = [np.zeros(mask.shape) for mask in rules.patterns]
     scales = [problem.outputs[0], *units.scales[1:]]
     for (w, rows), saving in zip(problem.groups, split(savings, problem.frame.sizes)):

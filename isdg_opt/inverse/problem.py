@@ -82,6 +82,11 @@ class Problem:
         """Multiplies a cost's coordinates to balance them."""
         return self.units.stretch
 
+    @property
+    def gain_size(self) -> float:
+        """The Frobenius norm of the player's balanced gains in all conditions."""
+        return float(np.sqrt(sum((loop.gain(self.i) ** 2).sum() for loop in self.loops)))
+
     def function(self, vector: Array) -> Array:
         """A linear function of the user's cost, as a function of ``theta``."""
         return self._padded(vector / self.stretch)
@@ -180,8 +185,7 @@ class Problem:
     def cone(self) -> Cone:
         """The solution set's closure. Its multipliers are those of ``rule_rows``, then of ``rows``."""
         rules, pulled = self.rule_cone, self.frame.pull(self.rows)
-        gain = np.sqrt(sum((loop.gain(self.i) ** 2).sum() for loop in self.loops))
-        threshold = RANK_TOLERANCE * gain + 1e-14 * np.linalg.norm(pulled)
+        threshold = RANK_TOLERANCE * self.gain_size + 1e-14 * np.linalg.norm(pulled)
         shared = pulled @ rules.rows.T
         rows, mix = orthonormal(pulled - shared @ rules.rows, threshold)
         if not len(rules.rows):
@@ -191,6 +195,10 @@ class Problem:
         )
         rows, again = orthonormal(np.vstack([rules.rows, rows]), 1e-3)
         return Cone(self.frame, rows, again @ mix)
+
+    def savings(self, of_rules: Array, of_rows: Array) -> Array:
+        """The function of a point of ``frame`` that multipliers of ``rule_rows`` and ``rows`` add up to."""
+        return self.frame.pull(of_rules @ self.rule_rows + of_rows @ self.rows)
 
     def admissible(self, theta: Array) -> list[Array]:
         """Balanced weights that obey the patterns and are semidefinite with room for round-off.

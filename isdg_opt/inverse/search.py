@@ -172,7 +172,7 @@ class _Search:
         """Remember the multipliers that bound the least eigenvalue of Q, or of R_ii, most tightly."""
         problem, frame = self.problem, self.problem.frame
         of_rules, of_rows = np.split(multipliers, [len(problem.rule_rows)])
-        savings = frame.pull(of_rules @ problem.rule_rows + of_rows @ problem.rows)
+        savings = problem.savings(of_rules, of_rows)
         if not np.isfinite(savings).all():
             return
         slack = max(0.0, -frame.eigenvalues(savings).min())
@@ -181,8 +181,7 @@ class _Search:
             self.against_Q = slack / on_Q, multipliers
         if on_R > 0 and slack / on_R < self.against_R[0]:
             self.against_R = slack / on_R, multipliers
-            gain = np.sqrt(sum((loop.gain(problem.i) ** 2).sum() for loop in problem.loops))
-            self.decisive = on_R > 1e3 * TOLERANCE * gain * np.linalg.norm(of_rows)
+            self.decisive = on_R > 1e3 * TOLERANCE * problem.gain_size * np.linalg.norm(of_rows)
 
     def _conclude(self, bound_on_Q: float, bound_on_R: float) -> Verdict | None:
         problem = self.problem

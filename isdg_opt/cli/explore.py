@@ -14,9 +14,9 @@ from isdg_opt.cli.output import JsonOption, check_outputs, deliver, working
 from isdg_opt.errors import InputError
 
 if TYPE_CHECKING:
-    from isdg_opt.analysis.player import PlayerResult
     from isdg_opt.model.cost import Cost, Weights
-    from isdg_opt.workflow.result import Result
+    from isdg_opt.result import Result
+    from isdg_opt.results.player import PlayerResult
 
 ResultArgument = Annotated[str, Argument(metavar="RESULT.json", help="Written by identify --json.")]
 Terms = list[str] | None

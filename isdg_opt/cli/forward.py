@@ -87,7 +87,7 @@ def simulate(
     import numpy as np
 
     from isdg_opt.forward.simulate import default_clock, random_starts
-    from isdg_opt.io.trajectories import trajectories_to_csv
+    from isdg_opt.io.recordings.trajectories import trajectories_to_csv
     from isdg_opt.model.arrays import as_integer
 
     check_outputs([output], [game])

@@ -14,8 +14,8 @@ from isdg_opt.cli.output import STDOUT, JsonOption, check_outputs, say, working,
 from isdg_opt.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
-    from isdg_opt.analysis.conditions import Condition
-    from isdg_opt.workflow.result import Result
+    from isdg_opt.result import Result
+    from isdg_opt.results.conditions import Condition
 
 ReportOption = Annotated[str | None, Option(metavar="FILE.html", help="Write a self-contained report.")]
 

@@ -12,6 +12,7 @@ from isdg_opt.errors import InputError
 from isdg_opt.estimation.agreement import ModelAgreement
 from isdg_opt.estimation.center import Center
 from isdg_opt.estimation.clusters import ClusterSums, Resampler, cluster_edges
+from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.instruments import Instrument
 from isdg_opt.estimation.regression import Regression
 from isdg_opt.estimation.rounding import SHARED, repeats
@@ -58,6 +59,11 @@ class GainEstimate:
     center: Center | None
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        """The reasons not to believe these gains, or the law that they belong to."""
+        return tuple(Doubt("sample", text) for text in self.warnings)
 
     @cached_property
     def covariance(self) -> Array:

@@ -1,1 +1,1 @@
-"""Files: games, trajectory tables and results."""
+"""Files: games, recordings, and what their readers share."""

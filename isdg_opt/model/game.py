@@ -46,6 +46,10 @@ class Game:
             document["E"] = system.E.tolist()
         if system.discount:
             document["discount"] = system.discount
+        if system.limits:
+            document["limits"] = {name: list(limit) for name, limit in system.limits.items()}
+        if system.units:
+            document["units"] = dict(system.units)
         if self.costs is not None:
             document["Q"] = [cost.Q.tolist() for cost in self.costs]
             document["R"] = [[weight.tolist() for weight in cost.R] for cost in self.costs]

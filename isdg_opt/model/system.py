@@ -25,6 +25,7 @@ from isdg_opt.model.arrays import (
     frozen,
     is_sequence,
 )
+from isdg_opt.model.signals import Limit, as_limits, as_units
 
 
 class NoiseChannel(NamedTuple):
@@ -48,6 +49,10 @@ class System:
         E: n×q, the additive noise, independent of the channels.
         discount: the rate ρ. Costs are weighted by ``exp(-ρt)``, or by ``(1 + ρ)**-k`` at step k.
         states, controls, players: names. ``controls`` has one list a player.
+        limits: where controls saturate, by name: ``{"u1": 40, "u2": [-10, 25]}``. One number stands for
+            both signs, and None for an end that is open. Recorded rows near a limit are left out of the fit.
+        units: the unit of any state or control, by name, such as ``{"x1": "m"}``. Recordings whose headings
+            name another unit are converted.
     """
 
     A: Array
@@ -59,6 +64,8 @@ class System:
     states: tuple[str, ...]
     controls: tuple[tuple[str, ...], ...]
     players: tuple[str, ...]
+    limits: dict[str, Limit]
+    units: dict[str, str]
 
     def __init__(
         self,
@@ -74,6 +81,8 @@ class System:
         states: Sequence[str] | None = None,
         controls: Sequence[Any] | None = None,
         players: Sequence[str] | None = None,
+        limits: Mapping[str, float | Sequence[float | None]] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         A = as_square(A, "A")
         n = len(A)
@@ -86,7 +95,8 @@ class System:
             raise InputError('noise must be a list of channels, each {"C": ..., "D": [...]}.')
         states = _names(states, "states", [f"x{a + 1}" for a in range(n)])
         controls = _control_names(controls, [b.shape[1] for b in B])
-        _require_distinct([*states, *(name for names in controls for name in names)], "state or control")
+        control_names = [name for names in controls for name in names]
+        _require_distinct([*states, *control_names], "state or control")
         players = _names(players, "players", [f"Player {i + 1}" for i in range(len(B))])
         _require_distinct(players, "player")
         vars(self).update(
@@ -99,6 +109,8 @@ class System:
             states=states,
             controls=controls,
             players=players,
+            limits=as_limits(limits, control_names),
+            units=as_units(units, [*states, *control_names]),
         )
 
     @classmethod
@@ -140,6 +152,11 @@ class System:
     def n_inputs(self) -> tuple[int, ...]:
         """Each player's number of inputs."""
         return tuple(b.shape[1] for b in self.B)
+
+    @property
+    def control_names(self) -> tuple[str, ...]:
+        """All players' controls, in the order of the stacked gains."""
+        return tuple(name for names in self.controls for name in names)
 
     @property
     def weight_sizes(self) -> tuple[int, ...]:

@@ -25,6 +25,17 @@ class Trial(NamedTuple):
     """Each sample's row number before any were dropped, or None where none were."""
 
 
+class Source(NamedTuple):
+    """A recorded column that a control was computed from, kept so that its saturation can be found.
+
+    ``control`` counts all players' controls from 0, and ``values`` has one (samples,) array a trial.
+    """
+
+    control: int
+    name: str
+    values: tuple[Array, ...]
+
+
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Trajectories:
     """Trials of one game. They may differ in length and have uneven time steps.
@@ -36,6 +47,7 @@ class Trajectories:
         rows: where samples are missing, each trial's increasing row numbers, or None for a whole trial.
             No lagged instrument reaches across a jump in them.
         dropped_rows, notes: what a reader left out or assumed. Results repeat the notes.
+        sources: the columns that a reader computed controls from, sample for sample.
 
     ``t``, ``x`` and ``u`` come back as arrays where the trials allow, and otherwise as tuples with one array
     a trial. Arrays above 32 MB are viewed, not copied: leave those unchanged.
@@ -47,6 +59,7 @@ class Trajectories:
     rows: tuple[Array | None, ...] | None
     dropped_rows: int
     notes: tuple[str, ...]
+    sources: tuple[Source, ...]
 
     def __init__(
         self,
@@ -57,6 +70,7 @@ class Trajectories:
         rows: Sequence[Any] | None = None,
         dropped_rows: int = 0,
         notes: Sequence[str] = (),
+        sources: Sequence[Source] = (),
     ) -> None:
         single = depth(x) <= 2 and depth(t) == 1 and not _is_scalar_trials(x, len(t))
         x = _signal(x, "x", single)
@@ -69,6 +83,8 @@ class Trajectories:
         lengths = [len(trial) for trial in x]
         for i, u_i in enumerate(u):
             _require_lengths([len(trial) for trial in u_i], lengths, f"u for player {i + 1}")
+        for source in sources:
+            _require_lengths([len(values) for values in source.values], lengths, f"The column {source.name}")
         vars(self).update(
             t=_clock(t, lengths),
             x=x,
@@ -76,6 +92,7 @@ class Trajectories:
             rows=None if rows is None else _row_numbers(rows, lengths),
             dropped_rows=as_integer(dropped_rows, "dropped_rows", 0),
             notes=tuple(notes),
+            sources=tuple(sources),
         )
 
     @classmethod

@@ -14,14 +14,14 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from isdg_opt.analysis.findings import Findings
-from isdg_opt.analysis.player import PlayerResult
 from isdg_opt.errors import IsdgError
-from isdg_opt.report import canvas
-from isdg_opt.report.interval_plot import interval_figure_size, plot_intervals
-from isdg_opt.report.recording_plots import plot_gain_fit, plot_trajectories
+from isdg_opt.report.plots import canvas
+from isdg_opt.report.plots.interval_plot import interval_figure_size, plot_intervals
+from isdg_opt.report.plots.recording_plots import plot_gain_fit, plot_trajectories
+from isdg_opt.report.plots.set_plot import plot_solution_set
 from isdg_opt.report.selection import REPORTED_ENTRIES, shown_entries
-from isdg_opt.report.set_plot import plot_solution_set
+from isdg_opt.results.findings import Findings
+from isdg_opt.results.player import PlayerResult
 
 _MOST = 4
 """Of players and of conditions."""

@@ -6,9 +6,9 @@ from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from isdg_opt.analysis.findings import Findings
 from isdg_opt.model.arrays import as_level
 from isdg_opt.report import sections, summary
+from isdg_opt.results.findings import Findings
 from isdg_opt.table import Table, printable, show
 
 _NOTEBOOK_STATES = 10

@@ -9,15 +9,15 @@ from typing import ParamSpec
 
 import numpy as np
 
-from isdg_opt.analysis.conditions import Condition
-from isdg_opt.analysis.findings import Findings
-from isdg_opt.analysis.player import PlayerResult
 from isdg_opt.errors import IsdgError
 from isdg_opt.inverse.certificate import Certificate, Status
 from isdg_opt.model.arrays import Array, count
 from isdg_opt.model.system import System
 from isdg_opt.report import summary
 from isdg_opt.report.selection import REPORTED_ENTRIES, intervals_of, shown_entries
+from isdg_opt.results.conditions import Condition
+from isdg_opt.results.findings import Findings
+from isdg_opt.results.player import PlayerResult
 from isdg_opt.table import Table
 
 Block = str | Table

@@ -5,11 +5,11 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 
-from isdg_opt.analysis.player import PlayerResult
 from isdg_opt.errors import DataWarning, InputError
-from isdg_opt.inference.intervals import Intervals
 from isdg_opt.model.entries import Entry, as_entries
 from isdg_opt.report.summary import SHOWN_ENTRIES
+from isdg_opt.results.player import PlayerResult
+from isdg_opt.uncertainty.intervals import Intervals
 
 REPORTED_ENTRIES = 350
 """For a cost with more, one entry's range takes seconds, and a report gives none."""

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from isdg_opt.analysis.conditions import Condition
-from isdg_opt.analysis.findings import Findings
-from isdg_opt.analysis.player import PlayerResult
 from isdg_opt.errors import IsdgError
-from isdg_opt.inference.intervals import Intervals
 from isdg_opt.inverse.certificate import Status
 from isdg_opt.model.arrays import Array, as_level, count
 from isdg_opt.model.system import System
+from isdg_opt.results.conditions import Condition
+from isdg_opt.results.findings import Findings
+from isdg_opt.results.player import PlayerResult
 from isdg_opt.table import Table, printable
+from isdg_opt.uncertainty.intervals import Intervals
 
 SHOWN_ENTRIES = 40
 """Ranges and intervals take programs for each entry, so a cost with more gets them only on request."""

@@ -1,1 +1,1 @@
-"""Repeated runs: bootstraps and comparisons of methods."""
+"""Many runs: example games, and comparisons of methods."""

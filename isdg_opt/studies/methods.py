@@ -22,7 +22,7 @@ from isdg_opt.model.cost import Cost, Weights
 from isdg_opt.model.structure import Structure
 from isdg_opt.model.system import System
 from isdg_opt.model.trajectories import Trajectories
-from isdg_opt.workflow.identify import identify
+from isdg_opt.pipeline import identify
 
 _KERNEL_DRAWS = 2000
 

@@ -3,8 +3,8 @@ import json
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from isdg_opt.io.games import load_game
-from isdg_opt.io.trajectories import load_trajectories
+from isdg_opt.io.games.game_file import load_game
+from isdg_opt.io.recordings.trajectories import load_trajectories
 
 
 def test_every_game_loads(reference):

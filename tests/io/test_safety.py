@@ -12,8 +12,8 @@ import scipy.sparse
 from isdg_opt.errors import InputError
 from isdg_opt.io import limits
 from isdg_opt.io.atomic import write_atomic
-from isdg_opt.io.games import game_from_dict, load_game
-from isdg_opt.io.trajectories import load_trajectories
+from isdg_opt.io.games.game_file import game_from_dict, load_game
+from isdg_opt.io.recordings.trajectories import load_trajectories
 
 
 def mat_bytes(**variables):

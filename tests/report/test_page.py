@@ -9,9 +9,9 @@ import pytest
 from matplotlib import pyplot
 
 import isdg_opt as isdg
-from isdg_opt.analysis.player import PlayerResult
 from isdg_opt.report import figures
 from isdg_opt.report.summary import headline
+from isdg_opt.results.player import PlayerResult
 
 
 class Page(HTMLParser):

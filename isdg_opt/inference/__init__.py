@@ -1,1 +1,0 @@
-"""Costs from uncertain gains: the nearest cost, the Nash test and intervals."""

@@ -1,0 +1,1 @@
+"""MATLAB and NumPy files as named arrays, for games and recordings alike."""

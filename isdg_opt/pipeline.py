@@ -1,0 +1,182 @@
+"""From recordings or gains to each player's verdict."""
+
+from __future__ import annotations
+
+import importlib.metadata
+import platform
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from isdg_opt._version import __version__
+from isdg_opt.errors import DataWarning, InputError
+from isdg_opt.estimation.gains import as_method
+from isdg_opt.forward.lyapunov import DENSE_STATES
+from isdg_opt.forward.stability import require_stable
+from isdg_opt.inverse.certificate import Status, Verdict
+from isdg_opt.inverse.problem import Observed, Problem
+from isdg_opt.inverse.rules import Rules
+from isdg_opt.inverse.search import decide
+from isdg_opt.inverse.solver import Solver
+from isdg_opt.io import limits
+from isdg_opt.model.arrays import count, is_sequence, plain
+from isdg_opt.model.coordinates import triangle
+from isdg_opt.model.structure import Structure
+from isdg_opt.model.system import System, as_player
+from isdg_opt.model.trajectories import Trajectories
+from isdg_opt.parallel import one_thread
+from isdg_opt.report.summary import instability_text
+from isdg_opt.result import Result
+from isdg_opt.results.conditions import Condition, require_alike, with_estimate
+from isdg_opt.results.player import PlayerResult
+
+_UNSTRUCTURED = Structure()
+_UNSTABLE = "The estimated loop is not stable, and only stabilising gains can be an equilibrium."
+
+
+def identify(
+    system: System,
+    data: Trajectories | None = None,
+    method: str = "auto",
+    *,
+    gains: Any = None,
+    tolerance: Any = None,
+    structure: Structure | Sequence[Structure | None] | None = None,
+    normalization: Any = None,
+    solver: str = "auto",
+    time_limit: float | None = None,
+    players: Sequence[int | str] | None = None,
+    lag: int | None = None,
+    center: Any = None,
+    stabilize: bool = False,
+) -> Result:
+    """Find the costs under which the recorded, or the given, gains are a Nash equilibrium.
+
+    Args:
+        method, lag, center: the gain estimator, as in ``estimate_gains``.
+        tolerance: how far each entry of ``gains`` may be off, for instance through rounding.
+        structure: prior knowledge, for all players or as a list with one for each.
+        normalization: ``"trace"`` (the default), ``"control"``, or the entry that is 1. Or a list of these.
+        solver: ``"auto"``, ``"clarabel"`` or ``"scs"``. The other one is the fallback.
+        time_limit: seconds for all verdicts. A player who is not decided by then is ``undecided``.
+        players: the indices or names to analyse, by default all.
+        stabilize: if the estimated loop is unstable, analyse the nearest stabilising gains.
+
+    Raises:
+        UnstableError: given gains do not stabilise the loop. An unstable estimate is reported instead.
+    """
+    return identify_pooled(
+        [Condition(system, data, gains=gains, tolerance=tolerance)],
+        method,
+        structure=structure,
+        normalization=normalization,
+        solver=solver,
+        time_limit=time_limit,
+        players=players,
+        lag=lag,
+        center=center,
+        stabilize=stabilize,
+    )
+
+
+def identify_pooled(
+    conditions: Sequence[Condition],
+    method: str = "auto",
+    *,
+    structure: Structure | Sequence[Structure | None] | None = None,
+    normalization: Any = None,
+    solver: str = "auto",
+    time_limit: float | None = None,
+    players: Sequence[int | str] | None = None,
+    lag: int | None = None,
+    center: Any = None,
+    stabilize: bool = False,
+) -> Result:
+    """Find, for each player, the costs that explain their gains in all conditions at once.
+
+    The options are those of ``identify``. Use ``players`` to leave out partners who change.
+    """
+    running, method = Solver.of(solver, time_limit), as_method(method)
+    if not is_sequence(conditions) or not conditions or not all(isinstance(c, Condition) for c in conditions):
+        raise InputError(
+            "conditions must be a list such as [Condition(system, data), Condition(other, gains=K)]."
+        )
+    system = conditions[0].system
+    require_alike(system, [condition.system for condition in conditions], "Condition {}")
+    structures = [
+        item or _UNSTRUCTURED for item in _each(system, structure, "structure", is_sequence(structure))
+    ]
+    if not all(isinstance(item, Structure) for item in structures):
+        raise InputError("structure must be a Structure(...), or a list with one for each player.")
+    scales = _each(system, normalization, "normalization", isinstance(normalization, list))
+    chosen = _players(system, players)
+    equations = len(conditions) * system.n_states * max(system.n_inputs[i] for i in chosen)
+    values = equations * sum(map(triangle, system.weight_sizes))
+    limits.require_count(
+        values, limits.MAX_EQUATION_VALUES, "entries in M_i", "The game", "Use a reduced model."
+    )
+    rules = {i: Rules.of(system, i, structures[i], scales[i]) for i in chosen}
+
+    with one_thread() if system.n_states > DENSE_STATES else nullcontext():
+        conditions = [with_estimate(c, stabilize, method=method, lag=lag, center=center) for c in conditions]
+        observed = Observed.of([c.system for c in conditions], [np.vstack(c.gains) for c in conditions])
+        for c, (condition, loop) in enumerate(zip(conditions, observed.loops)):
+            if condition.estimate is None:
+                require_stable(loop, f"The gains K{f' of condition {c + 1}' * (len(conditions) > 1)} do")
+            for message in condition.estimate.warnings if condition.estimate else ():
+                _warn(message)
+            if condition.instability:
+                _warn(instability_text(condition))
+        stable = all(loop.stable for loop in observed.loops)
+        problems = [Problem(observed, i, rules[i]) for i in chosen]
+        verdicts = [
+            decide(p, running) if stable else Verdict(p, Status.UNDECIDED, reason=_UNSTABLE) for p in problems
+        ]
+
+    options = {
+        "method": method,
+        "structure": [{} if item is _UNSTRUCTURED else item.to_dict() for item in structures],
+        "normalization": plain(normalization),
+        "solver": running.name,
+        "time_limit": plain(time_limit),
+        "players": chosen,
+        "lag": plain(lag),
+        "center": plain(center),
+        "stabilize": bool(stabilize),
+    }
+    found = [PlayerResult(verdict, conditions, running.name, time_limit) for verdict in verdicts]
+    return Result(conditions, found, options, dict(_versions()))
+
+
+def _warn(message: str) -> None:
+    """Point the warning at the caller of either entry point."""
+    through_identify = sys._getframe(2).f_code is identify.__code__
+    warnings.warn(message, DataWarning, stacklevel=3 + through_identify)
+
+
+def _each(system: System, value: Any, name: str, listed: bool) -> list[Any]:
+    if listed and len(value) != system.n_players:
+        raise InputError(
+            f"Give one {name} for all, or a list for the game's {count(system.n_players, 'player')}."
+        )
+    return list(value) if listed else [value] * system.n_players
+
+
+def _players(system: System, players: Any) -> list[int]:
+    if players is None:
+        return list(range(system.n_players))
+    if not is_sequence(players) or not players:
+        raise InputError("players must be a list of at least one index or name.")
+    return sorted({as_player(system, player) for player in players})
+
+
+@cache
+def _versions() -> dict[str, str]:
+    packages = ("numpy", "scipy", "cvxpy", "clarabel", "scs", "python-flint")
+    found = {name: importlib.metadata.version(name) for name in packages}
+    return {"isdg-opt": __version__, "python": platform.python_version(), **found}

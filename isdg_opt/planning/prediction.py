@@ -1,0 +1,134 @@
+"""What the consistent costs predict for a changed plant."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from isdg_opt.errors import ConvergenceError, DataWarning, InputError
+from isdg_opt.forward.nash import NashSolution, solve_nash
+from isdg_opt.forward.simulate import initial_states
+from isdg_opt.forward.stability import is_stable, noise_cost
+from isdg_opt.model.arrays import Array, as_integer
+from isdg_opt.model.cost import Cost
+from isdg_opt.model.system import System
+from isdg_opt.parallel import progress_bar
+from isdg_opt.results.conditions import require_alike
+from isdg_opt.results.findings import Findings
+from isdg_opt.table import Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction:
+    """Equilibria under sampled consistent costs. Their spread is sampled, and is not a bound.
+
+    Attributes:
+        gains: for each player, (samples, m_i, n).
+        costs: (samples, players), each player's expected cost under their own normalised weights.
+        unsolved: how many further samples gave no equilibrium.
+        noisy: whether the observed gains had errors, which this spread leaves out.
+        caveat: says so if nearest costs stand in for a player whom no cost explains.
+    """
+
+    system: System
+    gains: list[Array]
+    costs: Array
+    unsolved: int
+    noisy: bool
+    caveat: str = ""
+
+    def table(self) -> Table:
+        """The least, median and largest sampled value of each gain entry and each cost."""
+        system, series = self.system, []
+        for i, gains in enumerate(self.gains):
+            for a, b in np.ndindex(gains.shape[1:]):
+                series.append((i, f"K[{system.controls[i][a]},{system.states[b]}]", gains[:, a, b]))
+            series.append((i, "expected cost", self.costs[:, i]))
+        records = [
+            {"player": system.players[i], "quantity": name}
+            | {"least sampled": values.min(), "median": np.median(values), "largest sampled": values.max()}
+            for i, name, values in series
+        ]
+        caption = f"Sampled over {len(self.costs)} sets of consistent costs: not a bound."
+        caption += f" No equilibrium was found for {self.unsolved} more." * bool(self.unsolved)
+        return Table.of(
+            records, caption + " The errors of the observed gains are left out." * self.noisy + self.caveat
+        )
+
+    def __repr__(self) -> str:
+        return repr(self.table())
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html()
+
+
+def predict(
+    result: Findings, system: System, *, samples: int = 100, seed: int = 0, x0: Any = None
+) -> Prediction:
+    """Solve ``system`` for costs sampled from every player's solution set, starting from the observed gains.
+
+    Args:
+        x0: the initial state, or several, for the expected costs. By default, unit covariance. With additive
+            noise and no discount, the cost is the long-run average and does not depend on it.
+    """
+    require_alike(result.system, [system], "The changed system")
+    starts = None if x0 is None else initial_states(x0, system.n_states)
+    moment = np.eye(system.n_states) if starts is None else starts.T @ starts / len(starts)
+    if system.E is not None and not system.discount:
+        moment = 0 * moment
+    gains, expected = [], []
+    with progress_bar("Predicting", as_integer(samples, "samples")) as advance:
+        for costs in sample_costs(result, samples, seed):
+            if solution := equilibrium(system, costs, result.gains):
+                gains.append(solution.gains)
+                extra = [
+                    0.0 if system.E is None else noise_cost(system, solution.gains, cost) for cost in costs
+                ]
+                expected.append([np.vdot(P, moment) + more for P, more in zip(solution.values, extra)])
+            advance(1)
+    if not gains:
+        raise ConvergenceError("No equilibrium of the changed system was found for any sampled cost.")
+    noisy = not all(condition.exact for condition in result.conditions)
+    return Prediction(
+        system,
+        [np.array(K) for K in zip(*gains)],
+        np.array(expected),
+        samples - len(gains),
+        noisy,
+        stand_in_caveat(result),
+    )
+
+
+def stand_in_caveat(result: Findings) -> str:
+    """A caption's sentence where nearest costs stand in. If the data rules them out, it also warns."""
+    players = [player for player in result.players if player.nearest]
+    if not players:
+        return ""
+    gaps = ", ".join(f"{player.name} (gain gap {player.gain_gap:.2g})" for player in players)
+    text = f"No cost fits {gaps} exactly, so the nearest stands in, and the spread may be far too small."
+    if any(player.is_rejected() or not player.has_intervals for player in players):
+        warnings.warn(text, DataWarning, stacklevel=3)
+    return f" {text}"
+
+
+def sample_costs(result: Findings, count: int, seed: int) -> list[tuple[Cost, ...]]:
+    """``count`` sets of costs, one a player. The nearest gain's set stands in where no cost fits exactly."""
+    if len(result.players) != result.system.n_players:
+        raise InputError("This needs every player's costs. Identify again without players=.")
+    seeds = np.random.default_rng(as_integer(seed, "seed", 0)).integers(2**31, size=len(result.players))
+    sets = [(player.nearest or player).solution_set for player in result.players]
+    # Under another normalisation the set may be unbounded. A cost's scale does not move an equilibrium.
+    sets = [cone if cone.is_bounded else cone.normalized("trace") for cone in sets]
+    return list(zip(*(cone.sample(count, int(own)) for cone, own in zip(sets, seeds))))
+
+
+def equilibrium(system: System, costs: Sequence[Cost], start: Any) -> NashSolution | None:
+    """The equilibrium near ``start``, if those gains stabilise the system, and otherwise any."""
+    try:
+        return solve_nash(system, costs, start if is_stable(system, start) else None)
+    except ConvergenceError:
+        return None

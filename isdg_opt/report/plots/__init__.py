@@ -1,0 +1,1 @@
+"""The plots. Each draws on ``ax``, or on a new pyplot figure, and returns the axes."""

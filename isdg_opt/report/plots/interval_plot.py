@@ -1,0 +1,128 @@
+"""A cost's intervals, entry by entry."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+
+from isdg_opt.model.arrays import Array, as_level
+from isdg_opt.model.entries import as_entries
+from isdg_opt.report.plots import canvas
+from isdg_opt.report.plots.canvas import BLUE, GREY, LITERAL, ORANGE, SKY, short
+from isdg_opt.report.selection import intervals_of, require_player, shown_entries
+from isdg_opt.results.player import PlayerResult
+from isdg_opt.uncertainty.intervals import Intervals
+
+
+def plot_intervals(
+    player: PlayerResult, level: float = 0.95, entries: Sequence[Any] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Each entry's ambiguity as a bar, what noise adds as a line, and an infinite end as an arrow.
+
+    Args:
+        entries: by default all that the structure allows, or the first diagonal ones of a large cost.
+    """
+    system, level = require_player(player).system, as_level(level)
+    chosen = shown_entries(player) if entries is None else as_entries(system, entries)
+    name = short(player.name)
+    if not player.has_intervals:
+        reason = player.reason or "No cost explains these exact gains. If they are rounded, give a tolerance."
+        return canvas.notice(canvas.axes_for(ax), name, f"There are no intervals. {reason}")
+    found = intervals_of(player, level, chosen)
+    ends = found.ends[[found.entries.index(entry) for entry in chosen]]
+    values = np.array([entry.of(found.cost) for entry in chosen])
+
+    ax = canvas.axes_for(ax, interval_figure_size(len(chosen)))
+    left, right = _set_scale(ax, values, ends)
+    rows, drawn = np.arange(len(chosen)), np.clip(ends, left, right)
+    line, bar = (GREY, "#c8c8c8") if found.rejected else (BLUE, SKY)
+    items: dict[str, Any] = {}
+    kind = "Nearest cost" if player.nearest else "Reported cost"
+    (items[kind],) = ax.plot(
+        values, rows, "D", ms=5.5, color=ORANGE, mec="white", mew=0.6, zorder=5, gid="cost"
+    )
+    bars = ax.hlines(rows, *drawn[:, 2:].T, color=bar, lw=8, gid="ambiguity")
+    if (ends[:, 3] > ends[:, 2]).any():
+        items["Ambiguity"] = bars
+    if found.method != "bounds":
+        dashes = "dashed" if found.rejected else "solid"
+        items[_noise_label(found)] = ax.hlines(
+            rows, *drawn[:, :2].T, color=line, ls=dashes, lw=1.3, gid="interval"
+        )
+        finite = np.isfinite(ends[:, :2])
+        ax.plot(ends[:, :2][finite], finite.nonzero()[0], "|", color=line, ms=7, mew=1.3)
+    for side, edge, marker in ((0, left, "<"), (1, right, ">")):
+        if (endless := rows[np.isinf(ends[:, side])]).size:
+            style: dict[str, Any] = {
+                "color": line,
+                "ms": 10,
+                "clip_on": False,
+                "zorder": 4,
+                "gid": "infinite",
+            }
+            (items["No bound"],) = ax.plot(np.full(endless.size, edge), endless, marker, **style)
+
+    ax.set_yticks(rows, [short(entry.label(system), 30) for entry in chosen], fontsize="small", **LITERAL)
+    if not found.rejected:
+        _write_ends(ax, ends)
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.grid(axis="x", color=GREY, alpha=0.2, lw=0.6)
+    ax.set_axisbelow(True)
+    partial = entries is None and len(chosen) < len(player.entries)
+    title = f"{name}: " + (f"{len(chosen)} of {len(player.entries)} entries" if partial else "entry by entry")
+    if found.rejected:
+        title = f"{name}: rejected by the data\nThese ranges are no intervals for a true cost"
+    stretched = " (logarithmic away from 0)" if ax.get_xscale() == "symlog" else ""
+    canvas.label(ax, f"{title}\nat the scale {found.normalization}", f"Weight{stretched}")
+    canvas.legend(ax, items)
+    return ax
+
+
+def interval_figure_size(entries: int) -> tuple[float, float]:
+    return 6.0, 2.1 + 0.22 * max(entries, 4)
+
+
+def _write_ends(ax: Axes, ends: Array) -> None:
+    """Beside each row, since an interval can be narrower than its marker."""
+    for row, (low, high) in enumerate(ends[:, :2] + 0.0):
+        share = (high - low) / max(abs(low), abs(high)) if 0 < high - low < np.inf else 1.0
+        digits = int(np.clip(np.ceil(1.5 - np.log10(share)), 3, 6))
+        text = " to ".join(dict.fromkeys(f"{float(f'{end:.{digits}g}'):g}" for end in (low, high)))
+        place: dict[str, Any] = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+        text = text.replace("inf", "∞").replace("-", "−")
+        ax.annotate(text, (1, row), (9, 0), va="center", fontsize="small", **place, **LITERAL)
+
+
+def _noise_label(found: Intervals) -> str:
+    if found.rejected:
+        return "Spread about the best fit"
+    return f"With noise: {100 * found.level:g}% interval" if found.level else "With the gains' tolerance"
+
+
+def _set_scale(ax: Axes, values: Array, ends: Array) -> tuple[float, float]:
+    """Limits around all finite ends, on an axis that is logarithmic if the entries' sizes differ widely."""
+    numbers = np.column_stack([values, np.where(np.isfinite(ends), ends, values[:, None])])
+    sizes = np.abs(numbers).max(axis=1)
+    largest = sizes.max() or 1.0
+    smallest = sizes[sizes > 1e-12 * largest].min(initial=largest)
+    if largest > 50 * smallest:
+        threshold = 10 ** np.floor(np.log10(smallest))
+        decades = np.arange(np.log10(threshold), np.log10(largest) + 1)
+        every = int(np.ceil(len(decades) * (2 if numbers.min() < -threshold else 1) / 6))
+        ticks = 10 ** decades[every - 1 :: every]
+        ax.set_xscale("symlog", linthresh=threshold)
+        ax.set_xticks([*-ticks[::-1], 0, *ticks])
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}".replace("-", "−")))
+    else:
+        ax.locator_params(axis="x", nbins=5)
+        ax.ticklabel_format(axis="x", scilimits=(-3, 5), useOffset=False)
+    scale = ax.xaxis.get_transform()
+    low, high = scale.transform(np.array([min(numbers.min(), 0), max(numbers.max(), 0) or largest]))
+    margins = np.where(np.isinf(ends[:, :2]).any(axis=0), 0.25, 0.04) * (high - low)
+    left, right = scale.inverted().transform(np.array([low - margins[0], high + margins[1]]))
+    ax.set_xlim(left, right)
+    return left, right

@@ -1,0 +1,81 @@
+"""The result of ``identify``, and the ways to show, save and check it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from isdg_opt.checker.verify import Verification, verify_document
+from isdg_opt.io.array_files.matrices import save_matrices
+from isdg_opt.io.atomic import write_atomic
+from isdg_opt.io.files import PathLike, as_path
+from isdg_opt.report.summary import summary
+from isdg_opt.results.findings import Findings
+from isdg_opt.results.result_file import findings_from, read_document, result_document, result_json
+
+
+class Result(Findings):
+    """Each player's verdict in ``players``, with the ``gains`` and their ``estimate``."""
+
+    def summary(self, level: float = 0.95) -> str:
+        """What was found and what the data leaves open, in plain words."""
+        return summary(self, level)
+
+    def verify(self) -> list[Verification]:
+        """Check each player's certificates, as ``isdg-opt verify`` would check the saved file."""
+        return verify_document(self.to_dict())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The contents of a result file."""
+        return result_document(self)
+
+    def to_json(self) -> str:
+        return result_json(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write a result file. A name that ends in ``.mat`` or ``.npz`` gets the matrices alone."""
+        if as_path(path).suffix.lower() not in (".mat", ".npz"):
+            write_atomic(path, self.to_json())
+            return
+        system, costs = self.system, [player.cost for player in self.players]
+        matrices = {
+            "A": system.A,
+            "B": list(system.B),
+            "K": self.gains,
+            "players": [player.name for player in self.players],
+            "status": [str(player.status) for player in self.players],
+            "Q": [cost.Q if cost else np.zeros((0, 0)) for cost in costs],
+            "R": [cost.R if cost else np.zeros((0, 0)) for cost in costs],
+        }
+        save_matrices(path, matrices | {"K_covariance": self.estimate and self.estimate.covariance})
+
+    def to_html(self, level: float = 0.95) -> str:
+        """One self-contained page."""
+        from isdg_opt.report.page import report_page  # Matplotlib takes a second to import.
+
+        return report_page(self, level)
+
+    def save_report(self, path: PathLike, level: float = 0.95) -> None:
+        write_atomic(path, self.to_html(level))
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        return f"Result({', '.join(f'{player.name!r}: {player.status}' for player in self.players)})"
+
+    def _repr_html_(self) -> str:
+        from isdg_opt.report.page import notebook_view
+
+        return notebook_view(self)
+
+
+def load_result(path: PathLike) -> Result:
+    """Read a result file back whole. A file whose certificates do not hold is refused."""
+    return Result(*findings_from(read_document(path), str(path)))
+
+
+def verify_file(path: PathLike) -> list[Verification]:
+    """Check a result file from its own contents, one verification a player."""
+    return verify_document(read_document(path))

@@ -1,0 +1,1 @@
+"""What ``identify`` found, for each condition and player, and its file."""

@@ -1,0 +1,120 @@
+"""One experimental condition: a system, and the gains that were seen under it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from isdg_opt.errors import InputError, UnstableError
+from isdg_opt.estimation.estimate import GainEstimate
+from isdg_opt.estimation.gains import estimate_quietly
+from isdg_opt.model.arrays import Array, as_number, count, depth, frozen
+from isdg_opt.model.system import System, as_gains, as_system
+from isdg_opt.model.trajectories import Trajectories
+from isdg_opt.uncertainty.instability import Instability, instability
+from isdg_opt.uncertainty.metric import GainError
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """A system with either a recording or known gains.
+
+    Args:
+        tolerance: how far each entry of known gains may be off: one number, or laid out like the gains.
+
+    In a result, ``gains`` are those that were analysed, and ``estimate`` and ``instability`` are filled in.
+    """
+
+    system: System
+    data: Trajectories | None = None
+    gains: Any = field(default=None, kw_only=True)
+    tolerance: Any = field(default=None, kw_only=True)
+    name: str | None = field(default=None, kw_only=True)
+    estimate: GainEstimate | None = field(default=None, kw_only=True, repr=False)
+    instability: Instability | None = field(default=None, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        as_system(self.system)
+        if self.data is None and self.gains is None:
+            raise InputError(
+                "There is nothing to identify from. Give a recording as data, or known gains as gains."
+            )
+        if self.data is not None and self.gains is not None and self.estimate is None:
+            raise InputError("Give either a recording or known gains, not both.")
+        if self.gains is not None:
+            vars(self).update(gains=list(as_gains(self.system, self.gains)))
+        if self.tolerance is not None:
+            vars(self).update(tolerance=self._tolerance())
+
+    @property
+    def stabilized(self) -> bool:
+        """Whether the nearest stabilising gains stand in for an unstable estimate."""
+        nearest = self.instability and self.instability.nearest_gains
+        return bool(nearest and np.array_equal(np.vstack(nearest), np.vstack(self.gains)))
+
+    @property
+    def exact(self) -> bool:
+        """Whether the gains have neither noise nor a tolerance."""
+        return self.tolerance is None and self.error.factor is None
+
+    @property
+    def error(self) -> GainError:
+        if self.estimate is not None and not self.estimate.exact:
+            return GainError(self.estimate.covariance_factor, self.estimate.dof)
+        return GainError(tolerance=None if self.tolerance is None else np.vstack(self.tolerance))
+
+    def _tolerance(self) -> list[Array] | None:
+        if self.data is not None:
+            raise InputError(
+                "tolerance is for gains copied from elsewhere. A recording's own noise is estimated."
+            )
+        if depth(self.tolerance) == 0:
+            limit = as_number(self.tolerance, "tolerance")
+            return [frozen(np.full(K.shape, limit)) for K in self.gains] if limit else None
+        limits = list(as_gains(self.system, self.tolerance, "tolerance"))
+        if np.vstack(limits).min() < 0:
+            raise InputError("tolerance has a negative entry. Give the size of each possible error.")
+        return limits
+
+
+def condition_names(conditions: Sequence[Condition]) -> list[str]:
+    """Each one's own name, or its number from 1."""
+    return [condition.name or f"Condition {c}" for c, condition in enumerate(conditions, start=1)]
+
+
+def with_estimate(condition: Condition, stabilize: bool, **estimator: Any) -> Condition:
+    """The condition with its gains estimated from its recording, if it has one."""
+    if condition.data is None:
+        return condition
+    estimate = estimate_quietly(condition.system, condition.data, **estimator)
+    unstable, gains = instability(condition.system, estimate), estimate.gains
+    if unstable and stabilize:
+        if unstable.nearest_gains is None:
+            raise UnstableError(
+                "The estimated loop is unstable, and no stabilising gains were found. Check A and B."
+            )
+        gains = unstable.nearest_gains
+    return replace(condition, gains=gains, estimate=estimate, instability=unstable)
+
+
+def require_alike(first: System, others: Sequence[System], what: str) -> None:
+    """One cost can only serve systems with the same states, controls and kind of time."""
+    for k, other in enumerate(others):
+        if as_system(other).weight_sizes != first.weight_sizes:
+            raise InputError(
+                f"{what.format(k + 1)} has {count(other.n_states, 'state')} and inputs "
+                f"{list(other.n_inputs)}, not {count(first.n_states, 'state')} and inputs "
+                f"{list(first.n_inputs)}. Give an absent player or input a zero column in B."
+            )
+        if other.time != first.time:
+            raise InputError(
+                f"{what.format(k + 1)} is in {other.time} time, not {first.time}. Use one kind of time."
+            )
+        for mine, theirs in zip((first.states, *first.controls), (other.states, *other.controls)):
+            if mine != theirs and set(mine) == set(theirs):
+                raise InputError(
+                    f"{what.format(k + 1)} lists {', '.join(theirs)} in another order. Reorder it."
+                )

@@ -1,0 +1,110 @@
+"""Everything that one analysis found, apart from how it is shown or saved."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from isdg_opt.estimation.doubt import Doubt
+from isdg_opt.estimation.estimate import GainEstimate
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.entries import as_entry
+from isdg_opt.model.system import System
+from isdg_opt.results.conditions import Condition, condition_names
+from isdg_opt.results.player import PlayerResult
+from isdg_opt.table import Table
+from isdg_opt.uncertainty.instability import Instability
+from isdg_opt.uncertainty.nash_test import NashTest, joint_test
+
+
+class Findings:
+    """``system``, ``gains``, ``estimate`` and ``instability`` are those of the first condition.
+
+    Attributes:
+        options, versions: what is needed to repeat the run, as plain data.
+    """
+
+    def __init__(
+        self,
+        conditions: Sequence[Condition],
+        players: Sequence[PlayerResult],
+        options: dict[str, Any],
+        versions: dict[str, str],
+    ) -> None:
+        self.conditions, self.players = list(conditions), list(players)
+        self.condition_names = condition_names(conditions)
+        self.options, self.versions = options, versions
+        self.system: System = conditions[0].system
+        self.gains: list[Array] = list(conditions[0].gains)
+        self.estimate: GainEstimate | None = conditions[0].estimate
+        self.instability: Instability | None = conditions[0].instability
+
+    @property
+    def test(self) -> NashTest | None:
+        """Whether the data rejects the Nash hypothesis. None without noise, or if a player has no cost."""
+        tests = [player.test for player in self.players if player.test]
+        return joint_test(tests) if len(tests) == len(self.players) else None
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """The reasons not to believe this result. It is empty if every check passes."""
+        return [doubt for c in self.conditions if c.estimate for doubt in c.estimate.doubts]
+
+    def verdict_table(self) -> Table:
+        """One row a player."""
+        records = []
+        for player in self.players:
+            record: dict[str, Any] = {
+                "player": player.name,
+                "status": player.status,
+                "gain gap": player.gain_gap,
+            }
+            if player.status != "undecided":
+                record["dimension"] = player.solution_set.dimension
+            if player.test:
+                record["p-value"] = player.test.rounded
+            records.append(record)
+        return Table.of(records)
+
+    def gain_table(self) -> Table:
+        """One row for each entry of each gain, with its standard error where the data is noisy."""
+        records = []
+        for name, condition in zip(self.condition_names, self.conditions):
+            system, estimate = condition.system, condition.estimate
+            where = {"condition": name} if len(self.conditions) > 1 else {}
+            for i, gain in enumerate(condition.gains):
+                for (a, b), value in np.ndenumerate(gain):
+                    names = {
+                        "player": system.players[i],
+                        "control": system.controls[i][a],
+                        "state": system.states[b],
+                    }
+                    records.append({**where, **names, "gain": value})
+                    if estimate and not estimate.exact:
+                        records[-1]["standard error"] = estimate.standard_errors[i][a, b]
+        return Table.of(records, "Gains of u = -Kx.")
+
+    def cost_table(self, level: float | None = None) -> Table:
+        """One row for each entry of each cost. With a ``level``, intervals too, unless they are rejected."""
+        records: list[dict[str, Any]] = []
+        for player in self.players:
+            if level is not None and player.has_intervals and not player.is_rejected(level):
+                records += [{"player": player.name, **row} for row in player.intervals(level).table()]
+            elif (cost := player.cost) is not None:
+                records += [
+                    {"player": player.name, "entry": name, "cost": as_entry(self.system, name).of(cost)}
+                    for name in player.entries
+                ]
+        scales = dict.fromkeys(player.normalization for player in self.players)
+        caption = f"At the scale {'; '.join(scales)}."
+        if level is not None:
+            noisy = any(player.test for player in self.players)
+            caption += (
+                f" low and high are {f'{100 * level:g}% intervals' if noisy else 'ranges'}, entry by entry."
+            )
+        nearest = [player.name for player in self.players if player.nearest]
+        return Table.of(
+            records, caption + f" The nearest cost is shown for {', '.join(nearest)}." * bool(nearest)
+        )

@@ -1,0 +1,190 @@
+"""Result files. docs/result-files.md describes the format."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from isdg_opt.checker.verify import verify_document
+from isdg_opt.errors import ConvergenceError, GeometryError, InputError
+from isdg_opt.estimation.estimate import GainEstimate
+from isdg_opt.inverse.certificate import Certificate, Status, Verdict
+from isdg_opt.inverse.problem import Observed, Problem
+from isdg_opt.inverse.rules import Rules
+from isdg_opt.inverse.solver import Solver
+from isdg_opt.io.documents import read_json
+from isdg_opt.io.files import PathLike
+from isdg_opt.io.games.game_file import game_from_dict
+from isdg_opt.model.arrays import plain
+from isdg_opt.model.coordinates import join
+from isdg_opt.model.cost import Cost, require_shape
+from isdg_opt.model.game import Game
+from isdg_opt.model.system import as_player
+from isdg_opt.results.conditions import Condition, require_alike
+from isdg_opt.results.findings import Findings
+from isdg_opt.results.player import PlayerResult
+from isdg_opt.uncertainty.instability import Instability
+from isdg_opt.uncertainty.intervals import Intervals
+from isdg_opt.uncertainty.nash_test import NashTest
+from isdg_opt.uncertainty.nearest import Fit
+
+RESULT_FORMAT = 1
+
+
+def result_json(findings: Findings) -> str:
+    """Strict JSON, with one key of the file or of a player a line."""
+
+    def lines(mapping: dict[str, Any], indent: str) -> str:
+        return ",\n".join(
+            f"{indent}{json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in mapping.items()
+        )
+
+    document = result_document(findings)
+    players = ",\n".join(f"  {{\n{lines(player, '   ')}\n  }}" for player in document.pop("players"))
+    return f'{{\n{lines(document, " ")},\n "players": [\n{players}\n ]\n}}\n'
+
+
+def result_document(findings: Findings) -> dict[str, Any]:
+    first, *others = (Game(c.system, gains=c.gains).to_dict() for c in findings.conditions)
+    return {
+        "format": RESULT_FORMAT,
+        "versions": findings.versions,
+        "options": findings.options,
+        "game": first,
+        "conditions": others,
+        "observations": [
+            {
+                "name": c.name,
+                "tolerance": plain(c.tolerance),
+                "estimate": c.estimate and c.estimate.to_dict(),
+                "instability": c.instability and c.instability.to_dict(),
+            }
+            for c in findings.conditions
+        ],
+        "test": findings.test and asdict(findings.test),
+        "doubts": [doubt.to_dict() for doubt in findings.doubts],
+        "players": [_player_document(player) for player in findings.players],
+    }
+
+
+def _player_document(player: PlayerResult) -> dict[str, Any]:
+    dimension, nearest = None, player.nearest
+    with suppress(GeometryError, ConvergenceError, InputError):
+        dimension = player.solution_set.dimension
+    return {
+        "index": player.index,
+        "name": player.name,
+        "status": str(player.status),
+        "reason": player.reason,
+        "source": player.source,
+        "gain": player.gain.tolist(),
+        "cost": player.cost and player.cost.to_dict(),
+        "gain_gap": player.gain_gap,
+        "dimension": dimension,
+        "test": player.test and asdict(player.test),
+        "intervals": [intervals.to_dict() for intervals in player._intervals.values()],
+        "rules": player._problem.rules.to_dict(),
+        "certificate": player.certificate and player.certificate.to_dict(),
+        "nearest": nearest
+        and {
+            "gains": plain(nearest.gains),
+            "distance": nearest.distance,
+            "singular": nearest.solution_set._verdict.status == Status.BOUNDARY,
+            "certificate": nearest.certificate.to_dict(),
+        },
+    }
+
+
+def read_document(path: PathLike) -> dict[str, Any]:
+    """The contents of a result file, once its format and outline have been checked."""
+    document = read_json(path)
+    if not isinstance(document, dict) or not isinstance(document.get("game"), dict):
+        raise InputError(f"{path} is not a result file. Write one with isdg-opt identify GAME --json FILE.")
+    if document.get("format") != RESULT_FORMAT:
+        raise InputError(
+            f"{path} has the result format {repr(document.get('format'))[:20]}, but this release reads "
+            f"format {RESULT_FORMAT}. Upgrade isdg-opt."
+        )
+    players, conditions = document.get("players"), document.get("conditions", [])
+    if not (isinstance(players, list) and players and isinstance(conditions, list)):
+        raise InputError(f"{path} lists no players, so it is damaged. Identify again.")
+    return document
+
+
+def findings_from(
+    document: dict[str, Any], source: str
+) -> tuple[list[Condition], list[PlayerResult], dict[str, Any], dict[str, str]]:
+    """The arguments of ``Findings``."""
+    try:
+        games = [game_from_dict(game, source) for game in (document["game"], *document["conditions"])]
+        conditions = [
+            Condition(
+                game.system,
+                gains=game.gains,
+                tolerance=seen["tolerance"],
+                name=seen["name"],
+                estimate=_optional(GainEstimate.from_dict, seen["estimate"]),
+                instability=_optional(Instability.from_dict, seen["instability"]),
+            )
+            for game, seen in zip(games, document["observations"], strict=True)
+        ]
+        systems, options = [game.system for game in games], dict(document["options"])
+        require_alike(systems[0], systems, "Condition {}")
+        Solver.of(options["solver"], options["time_limit"])
+        if not isinstance(options["structure"], list):
+            raise TypeError("the structure among its options is not a list")
+        for entry, check in zip([*document["players"], {"status": ""}], verify_document(document)):
+            if not check and entry["status"] != Status.UNDECIDED:
+                raise ValueError(f"{check.subject}. {check.message}")
+        observed = Observed.of(systems, [np.vstack(c.gains) for c in conditions])
+        players = [_player(entry, observed, conditions, options) for entry in document["players"]]
+        return conditions, players, options, dict(document["versions"])
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise InputError(f"{source} is a damaged result file: {cause}. Identify again.") from None
+
+
+def _test(saved: dict[str, Any]) -> NashTest:
+    return NashTest(
+        float(saved["p_value"]), float(saved["statistic"]), int(saved["dof"]), str(saved["method"])
+    )
+
+
+def _optional(read: Callable[[Any], Any], value: Any) -> Any:
+    return None if value is None else read(value)
+
+
+def _player(
+    entry: dict[str, Any], observed: Observed, conditions: list[Condition], options: dict[str, Any]
+) -> PlayerResult:
+    system, status = observed.systems[0], Status(entry["status"])
+    i = as_player(system, entry["index"])
+    problem = Problem(observed, i, Rules.from_dict(entry["rules"], system.weight_sizes))
+    cost, gap = _optional(lambda weights: Cost(**weights), entry["cost"]), entry["gain_gap"]
+    if status in (Status.FEASIBLE, Status.BOUNDARY):
+        scale = problem.rules.normalization.vector @ join(require_shape(system, cost, "The cost").blocks)
+        if abs(scale - 1) > 1e-6:
+            raise ValueError("a cost is not at the stated scale")
+    own = (None, None) if status == Status.INFEASIBLE else (cost, gap)
+    certificate = None
+    if status != Status.UNDECIDED:
+        certificate = Certificate(problem, entry["certificate"], *own)
+    verdict = Verdict(problem, status, own[0], own[1], certificate, entry["source"], entry["reason"])
+    player = PlayerResult(verdict, conditions, options["solver"], options["time_limit"])
+
+    fit = entry["reason"] if status == Status.INFEASIBLE else None
+    if nearest := entry["nearest"]:
+        moved = Problem(observed.with_gains(i, nearest["gains"]), i, problem.rules)
+        kind = Status.BOUNDARY if nearest["singular"] else Status.FEASIBLE
+        proof = Certificate(moved, nearest["certificate"], cost, 0.0)
+        fit = Fit(Verdict(moved, kind, cost, 0.0, proof), float(gap), float(nearest["distance"]))
+    vars(player).update(_fit=fit, test=_optional(_test, entry["test"]))
+    for saved in entry["intervals"]:
+        intervals = Intervals.from_dict(saved, system, cost, player.normalization)
+        player._intervals[intervals.entries, intervals.level, intervals.method] = intervals
+    return player

@@ -1,0 +1,90 @@
+"""Intervals from the solution sets of gains that are estimated again on resampled trials."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from isdg_opt.errors import IsdgError
+from isdg_opt.geometry.solution_set import SolutionSet
+from isdg_opt.inverse.certificate import Status
+from isdg_opt.inverse.problem import Observed, Problem
+from isdg_opt.inverse.rules import Rules
+from isdg_opt.inverse.search import decide
+from isdg_opt.inverse.solver import Solver
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.entries import Entry
+from isdg_opt.model.system import System
+from isdg_opt.parallel import run_tasks
+from isdg_opt.uncertainty.intervals import natural_limits
+from isdg_opt.uncertainty.metric import GainError, Metric
+from isdg_opt.uncertainty.nearest import nearest_cost
+
+Draw = Callable[[np.random.Generator], Array]
+
+
+def entry_bounds(solution_set: SolutionSet, entries: Sequence[Entry]) -> Array:
+    """One row an entry: its least and its largest value."""
+    low, high = solution_set.bounds(entries)
+    return np.array([(entry.of(low), entry.of(high)) for entry in entries])
+
+
+def bootstrap_ends(
+    metric: Metric,
+    draws: Sequence[Draw],
+    entries: Sequence[Entry],
+    level: float,
+    solver: Solver,
+    count: int,
+    seed: int,
+    **running: Any,
+) -> Array:
+    """Percentiles of the lower and of the upper ends, widened as Student's t is for few trials.
+
+    A resample without an answer, such as an unstable one, counts as saying nothing about any entry.
+    """
+    problem = metric.problem
+    task = _Resample(
+        problem.observed.systems, problem.i, problem.rules, metric.errors, draws, entries, solver
+    )
+    inputs = [
+        [game.to_dict() for game in problem.observed.games],
+        [None if error.factor is None else error.factor.tolist() for error in metric.errors],
+        [problem.i, problem.rules.to_dict(), entries, solver.name],
+    ]
+    found = run_tasks(task, [None] * count, seed=seed, label="Bootstrap", inputs=inputs, **running)
+    limits = natural_limits(metric, entries)
+    ends = np.sort([limits if one is None else one for one in found], axis=0)
+    tail = special.ndtr(special.stdtrit(metric.dof, (1 - level) / 2))
+    rank = max(0, int(tail * (count + 1)) - 1)
+    return np.column_stack([ends[rank, :, 0], ends[-1 - rank, :, 1]])
+
+
+@dataclass(frozen=True, eq=False)
+class _Resample:
+    systems: Sequence[System]
+    i: int
+    rules: Rules
+    errors: Sequence[GainError]
+    draws: Sequence[Draw]
+    entries: Sequence[Entry]
+    solver: Solver
+
+    def __call__(self, item: None, rng: np.random.Generator) -> Any:
+        try:
+            gains = [draw(rng) for draw in self.draws]
+            if not np.isfinite(gains).all():
+                return None
+            problem = Problem(Observed.of(self.systems, gains), self.i, self.rules)
+            if not all(loop.stable for loop in problem.loops):
+                return None
+            verdict = decide(problem, self.solver)
+            if verdict.status == Status.INFEASIBLE:
+                verdict = nearest_cost(Metric(problem, self.errors), self.solver).verdict
+            return entry_bounds(SolutionSet(verdict, self.solver), self.entries).tolist()
+        except (IsdgError, np.linalg.LinAlgError):
+            return None

@@ -1,1 +1,0 @@
-"""The entry points: identify, and its result with every way to show and save it."""

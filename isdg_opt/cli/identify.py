@@ -1,4 +1,4 @@
-"""The commands ``identify`` and ``verify``."""
+"""The command ``identify``."""
 
 from __future__ import annotations
 
@@ -176,26 +176,6 @@ def finish(
     if failures:
         say("\n".join(["No certified answer.", *failures]), err=True)
         raise typer.Exit(1)
-
-
-def verify(
-    result: Annotated[str, Argument(metavar="RESULT.json", help="Written by identify --json.")],
-) -> None:
-    """Check a result file's certificates, in ball arithmetic and with no solver.
-
-    \b
-    Example:
-      isdg-opt verify result.json
-    """
-    with working("Checking"):
-        checks = isdg.verify_file(result)
-    for check in checks:
-        say(f"{check.subject}: {'verified' if check else 'NOT verified'}. {check.message}")
-    if not all(checks):
-        raise typer.Exit(1)
-    say(
-        "This covers the plant, gains, statuses and costs. Tests, intervals and dimensions are not certified."
-    )
 
 
 def _condition(paths: list[str], reading: dict[str, Any], tolerance: float | None, named: bool) -> Condition:

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from isdg_opt._version import __version__
-from isdg_opt.cli import explore, forward, identify, start
+from isdg_opt.cli import explore, forward, identify, start, verify
 from isdg_opt.cli.output import say
 from isdg_opt.errors import InputError, IsdgError
 
@@ -26,7 +26,7 @@ for command in (
     start.demo,
     start.init,
     identify.identify,
-    identify.verify,
+    verify.verify,
     explore.explore,
     explore.rank,
     explore.predict,

@@ -38,6 +38,8 @@ class GainEstimate:
         model_agreement: whether the recorded motion agrees with A and B.
         n_clusters, block_length: the covariance's clusters are trials, or blocks of about this many samples.
         center: what was subtracted, or None.
+        replicates, edges: F with one row a cluster, and where the clusters begin and end among all samples.
+            A file does not hold them.
     """
 
     gains: list[Array]
@@ -59,6 +61,8 @@ class GainEstimate:
     center: Center | None
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    replicates: Array | None = None
+    edges: Array | None = None
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
@@ -97,7 +101,7 @@ class GainEstimate:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as strict JSON data. ``standard_errors`` is added for readers."""
-        return {field.name: getattr(self, field.name) for field in fields(self)} | {
+        return {name: getattr(self, name) for name in _SAVED} | {
             "gains": [gain.tolist() for gain in self.gains],
             "covariance_factor": self.covariance_factor.tolist(),
             "r_squared": [values.tolist() for values in self.r_squared],
@@ -112,7 +116,7 @@ class GainEstimate:
     def from_dict(cls, document: dict[str, Any]) -> GainEstimate:
         """The inverse of ``to_dict``."""
         try:
-            values = {field.name: document[field.name] for field in fields(cls)}
+            values = {name: document[name] for name in _SAVED}
             gains = [as_array(gain, "gains") for gain in values["gains"]]
             factor = as_array(values["covariance_factor"], "covariance_factor")
             if factor.shape[1:] != (np.vstack(gains).size,) or any(gain.ndim != 2 for gain in gains):
@@ -146,3 +150,6 @@ class GainEstimate:
     def __repr__(self) -> str:
         source = f"{count(self.n_trials, 'trial')}, {count(self.n_samples, 'sample')}"
         return f"GainEstimate({self.method}, {source}, gains={self.gains!r})"
+
+
+_SAVED = [field.name for field in fields(GainEstimate) if field.name not in ("replicates", "edges")]

@@ -135,6 +135,8 @@ def estimate_quietly(
         center=None if center is None else point,
         notes=(*data.notes, *found.notes),
         warnings=tuple(found.warnings),
+        replicates=np.zeros((len(found.edges) - 1, K.size)) if fit.exact else found.factor,
+        edges=found.edges,
     )
 
 

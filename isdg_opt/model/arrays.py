@@ -4,15 +4,38 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from isdg_opt.errors import InputError
 
 Array: TypeAlias = NDArray[Any]
+"""A NumPy array, as the package returns it."""
+
+
+class SparseMatrix(Protocol):
+    """A sparse matrix, such as SciPy's."""
+
+    def toarray(self) -> Array: ...
+
+
+VectorLike: TypeAlias = ArrayLike
+"""A number, a list of numbers or a one-dimensional array."""
+
+MatrixLike: TypeAlias = ArrayLike | SparseMatrix
+"""A list of rows, an array, a DataFrame or a sparse matrix. A number is a 1×1 matrix."""
+
+MatricesLike: TypeAlias = Sequence[MatrixLike] | MatrixLike
+"""Several matrices, such as one for each player. A lone matrix needs no list around it."""
+
+Seed: TypeAlias = int | np.random.Generator | None
+"""What ``numpy.random.default_rng`` takes."""
+
+Json: TypeAlias = "bool | int | float | str | Sequence[Json] | Mapping[str, Json] | None"
+"""Plain data, which JSON can hold."""
 
 ROUND_OFF = 1e-10
 """Relative asymmetry or negativity that a weight may have and still count as symmetric semidefinite."""

@@ -1,8 +1,18 @@
 """Errors and warnings. Each error also subclasses the built-in one that a caller would expect."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from isdg_opt.printing import encodable
+
 
 class IsdgError(Exception):
     """Base of every error that this package raises on purpose."""
+
+    def __str__(self) -> str:
+        return encodable(super().__str__())
 
 
 class InputError(IsdgError, ValueError):
@@ -27,3 +37,28 @@ class ConvergenceError(IsdgError, RuntimeError):
 
 class DataWarning(UserWarning):
     """The numbers were computed, but the data gives reason to doubt them."""
+
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+def warn(message: str, stacklevel: int = 1) -> None:
+    """Issue a ``DataWarning``, as ``warnings.warn`` would, unless this thread is collecting them."""
+    if (messages := _collected.get()) is None:
+        warnings.warn(message, DataWarning, stacklevel=stacklevel + 1)
+    else:
+        messages.append(message)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather what ``warn`` is told in this thread, for a caller that shows it in its own way.
+
+    ``warnings.catch_warnings`` would change the filters of every thread.
+    """
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)

@@ -5,115 +5,228 @@ from __future__ import annotations
 import hashlib
 import json
 import sys
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, cpu_count, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 from rich.console import Console
-from rich.progress import Progress
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from threadpoolctl import ThreadpoolController
 
 from isdg_opt._version import __version__
 from isdg_opt.errors import InputError
 from isdg_opt.io.files import PathLike, as_path
 from isdg_opt.model.arrays import as_integer
+from isdg_opt.printing import encodable, printable
 
-_BATCH = 8
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 
-Task = Callable[[Any, np.random.Generator], Any]
+_LARGEST_BATCH = 8
+"""Items sent to a worker at once. More save little, and an interruption loses the batch."""
+_FEWEST_BATCHES = 32
+"""Batches are small enough to give this many, so that no worker idles long at the end."""
+_BATCHES_A_ROUND = 4
+"""For each worker, between two checkpoints, where a backend returns nothing until it has finished."""
+_MOST_THREADS = 4
+"""Between its solver calls a thread holds the interpreter's lock, so further threads would only wait."""
+
+
+class _Job(NamedTuple):
+    name: int | str
+    """What the checkpoint calls the item: its position, or its key."""
+    item: object
 
 
 def run_tasks(
-    task: Task,
-    items: Sequence[Any],
+    task: Callable[[Item, np.random.Generator], Outcome],
+    items: Sequence[Item],
     *,
     seed: int,
     label: str,
-    inputs: Any = None,
+    inputs: object = None,
     workers: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-) -> list[Any]:
-    """``task(item, rng)`` for each item, in order. Items and results must be plain JSON data.
+    key: Callable[[Item], str] | None = None,
+) -> list[Outcome]:
+    """``task(item, rng)`` for each item, in order, on any number of processes or on a Dask cluster.
 
     Each item has its own random stream and one BLAS thread, so the numbers do not depend on the workers.
 
     Args:
+        task: a function of an item and a NumPy generator. It returns plain data, which JSON can hold.
+            Tuples and arrays come back as lists.
+        items: what to run the task on. For a checkpoint they must be plain data too, or have a ``key``.
+        seed: fixes every item's random stream.
+        label: the text beside the progress bar.
         inputs: plain data for everything else that the results depend on. It names the checkpoint's file.
         workers: a number of processes, -1 for one a core, or None for what ``joblib.parallel_config`` says.
         checkpoint: a folder that keeps finished items, from which an interrupted run resumes.
         progress: show a bar. By default, when standard error is a terminal.
+        key: gives each item a text that changes whenever its result would. Random streams and the checkpoint
+            then go by that text and not by position, so a list that has grown runs only its new items.
     """
-    seed = as_integer(seed, "seed", 0)
+    seed, items = as_integer(seed, "seed", 0), list(items)
     if workers not in (None, -1):
         as_integer(workers, "workers")
-    path = None if checkpoint is None else _journal(checkpoint, [__version__, label, seed, items, inputs])
+    names = [_digest(key(item)) if key else position for position, item in enumerate(items)]
+    identity = [__version__, label, seed, None if key else items, inputs]
+    path = None if checkpoint is None else _journal(checkpoint, identity)
     done = _finished(path) if path else {}
-    waiting = [(k, item) for k, item in enumerate(items) if k not in done]
-    size = max(1, min(_BATCH, len(waiting) // 16))
-    jobs = (delayed(_batch)(task, waiting[k : k + size], seed) for k in range(0, len(waiting), size))
+    waiting = [_Job(name, item) for name, item in dict(zip(names, items)).items() if name not in done]
     with ExitStack() as stack:
         advance = stack.enter_context(progress_bar(label, len(items), progress))
         journal = stack.enter_context(path.open("a", encoding="utf-8")) if path else None
-        advance(len(done))
-        for lines in Parallel(n_jobs=workers, return_as="generator_unordered", batch_size=1)(jobs):
+        advance(len(items) - len(waiting))
+        for lines in _in_batches(task, waiting, seed, workers):
             if journal:
                 # The leading newline closes a line that an interruption cut short.
                 journal.write("\n" + "\n".join(lines) + "\n")
                 journal.flush()
             done.update(map(json.loads, lines))
             advance(len(lines))
-    return [done[k] for k in range(len(items))]
+    return [done[name] for name in names]
 
 
 @contextmanager
 def progress_bar(label: str, total: int, show: bool | None = None) -> Iterator[Callable[[int], None]]:
-    """A function that advances a bar on standard error."""
-    if not (sys.stderr.isatty() if show is None else show):
+    """A function that advances a bar on standard error. The label is shown as it is written."""
+    if not (is_terminal() if show is None else show):
         yield lambda steps: None
         return
-    with Progress(console=Console(stderr=True), transient=show is None) as bar:
-        task = bar.add_task(label, total=total)
+    text = TextColumn("{task.description}", markup=False)
+    with Progress(
+        *(text, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()),
+        console=Console(stderr=True),
+        transient=show is None,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    ) as bar:
+        task = bar.add_task(encodable(printable(str(label)), sys.stderr), total=total)
         yield lambda steps: bar.advance(task, steps)
 
 
-def map_in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """For work that releases the interpreter's lock. It takes only as many threads as BLAS may use, so a
-    worker of a study takes one."""
-    allowed = min((pool["num_threads"] for pool in _pools().select(user_api="blas").info()), default=1)
+def is_terminal() -> bool:
+    """Whether standard error is one. A windowed program has no standard error at all."""
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+def map_in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+    """For work that releases the interpreter's lock.
+
+    It takes only as many threads as BLAS may use, so a worker of a study takes one.
+    """
+    allowed = min(_blas.allowed_threads(), _MOST_THREADS)
     if allowed == 1:
         return [function(item) for item in items]
-    with one_thread(), ThreadPoolExecutor(min(allowed, 4)) as threads:
+    with one_thread(), ThreadPoolExecutor(allowed) as threads:
         return list(threads.map(function, items))
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Keep BLAS to one thread, where more would fight with workers or cost more than they save."""
-    with _pools().limit(limits=1, user_api="blas"):
+    _blas.hold()
+    try:
         yield
+    finally:
+        _blas.release()
+
+
+class _BlasLimit:
+    """BLAS has one limit for the whole process, so the first caller sets it and the last one restores it.
+
+    If each restored what it had found, two overlapping callers would leave the limit at 1.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._holders, self._restore = threading.Lock(), 0, ExitStack()
+
+    def hold(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._restore.enter_context(_blas_libraries().limit(limits=1))
+            self._holders += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._restore.close()
+
+    def allowed_threads(self) -> int:
+        """The largest limit of any library: SCS brings a BLAS built without threads, which always says 1.
+
+        Apple's Accelerate reports no limit, and there every core is allowed.
+        """
+        if self._holders:
+            return 1
+        return max((library["num_threads"] for library in _blas_libraries().info()), default=cpu_count())
+
+
+_blas = _BlasLimit()
 
 
 @cache
-def _pools() -> ThreadpoolController:
+def _blas_libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be found.)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-def _batch(task: Task, items: list[tuple[int, Any]], seed: int) -> list[str]:
+def _in_batches(
+    task: Callable[..., object], jobs: list[_Job], seed: int, workers: int | None
+) -> Iterable[list[str]]:
+    """Each batch's lines of the checkpoint, as soon as the backend has them."""
+    size = max(1, min(_LARGEST_BATCH, len(jobs) // _FEWEST_BATCHES))
+    calls = [delayed(_batch)(task, jobs[k : k + size], seed) for k in range(0, len(jobs), size)]
+    if not calls:
+        return
+    if get_active_backend()[0].supports_return_generator:
+        yield from Parallel(n_jobs=workers, return_as="generator_unordered", batch_size=1)(calls)
+        return
+    step = _BATCHES_A_ROUND * effective_n_jobs(workers)
+    with Parallel(n_jobs=workers, batch_size=1) as parallel:
+        for k in range(0, len(calls), step):
+            yield from parallel(calls[k : k + step])
+
+
+def _batch(task: Callable[..., object], jobs: list[_Job], seed: int) -> list[str]:
+    lines = []
     with one_thread():
-        return [json.dumps([k, task(item, np.random.default_rng([seed, k]))]) for k, item in items]
+        for name, item in jobs:
+            rng = np.random.default_rng([seed, name if isinstance(name, int) else int(name, 16)])
+            lines.append(_as_json([name, task(item, rng)], "A task's result"))
+    return lines
 
 
-def _journal(folder: PathLike, identity: Any) -> Path:
-    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
-    path = as_path(folder) / f"{digest[:24]}.jsonl"
+def _as_json(value: object, what: str, sort_keys: bool = False) -> str:
+    def listed(part: object) -> object:
+        if isinstance(part, np.ndarray | np.generic):
+            return part.tolist()
+        raise TypeError(f"it holds a {type(part).__name__}")
+
+    try:
+        return json.dumps(value, default=listed, sort_keys=sort_keys)
+    except TypeError as error:
+        raise InputError(f"{what} must be numbers, text, lists and dicts, but {error}.") from None
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:24]
+
+
+def _journal(folder: PathLike, identity: object) -> Path:
+    text = _as_json(identity, "With a checkpoint, items and inputs", sort_keys=True)
+    path = as_path(folder) / f"{_digest(text)}.jsonl"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.touch()
@@ -122,10 +235,11 @@ def _journal(folder: PathLike, identity: Any) -> Path:
     return path
 
 
-def _finished(path: Path) -> dict[int, Any]:
+def _finished(path: Path) -> dict:
+    """The results in a checkpoint, by name. A line that was cut short is left out."""
     done = {}
     for line in path.read_bytes().splitlines():
         with suppress(ValueError, TypeError):
-            k, result = json.loads(line)
-            done[k] = result
+            name, result = json.loads(line)
+            done[name] = result
     return done

@@ -28,12 +28,17 @@ class Text(str):
         return encodable(super().__str__())
 
 
+def printable(text: str) -> str:
+    """``text`` on one line, with nothing in it that a terminal would act on."""
+    return "".join(mark if mark.isprintable() else " " for mark in text)
+
+
 def encodable(text: str, stream: TextIO | None = None) -> str:
     """``text`` with each character that ``stream``, by default standard output, lacks spelled in ASCII."""
     encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
     if _fits(text, encoding):
         return text
-    return "".join(mark if _fits(mark, encoding) else _spelled(mark) for mark in text)
+    return "".join(mark if _fits(mark, encoding) else spelled(mark) for mark in text)
 
 
 def _fits(text: str, encoding: str) -> bool:
@@ -44,7 +49,7 @@ def _fits(text: str, encoding: str) -> bool:
     return True
 
 
-def _spelled(mark: str) -> str:
+def spelled(mark: str) -> str:
     """A usual spelling, a Greek letter's name, or else Python's escape, which keeps names apart."""
     if mark in _SYMBOLS:
         return _SYMBOLS[mark]

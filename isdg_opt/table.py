@@ -8,15 +8,23 @@ import io
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.atomic import write_atomic
 from isdg_opt.io.cells import spreadsheet_text
 from isdg_opt.io.extras import require
 from isdg_opt.io.files import PathLike, as_path
+from isdg_opt.printing import Text, encodable, printable
+
+if TYPE_CHECKING:
+    import pandas
+
+Cell: TypeAlias = Any
+"""A number, a text, a truth value or None. Each column has its own kind, which a type cannot say."""
 
 _LATEX = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},
@@ -34,12 +42,7 @@ _LATEX = {
 }
 
 
-def printable(text: str) -> str:
-    """``text`` on one line, with nothing in it that a terminal would act on."""
-    return "".join(mark if mark.isprintable() else " " for mark in text)
-
-
-def show(value: Any, digits: int = 4) -> str:
+def show(value: Cell, digits: int = 4) -> str:
     """A cell as people read it."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
@@ -55,49 +58,66 @@ class Table:
     """Named columns. Iterating gives one dict a row, and ``table["name"]`` gives a column.
 
     CSV and DataFrames keep every digit. The other forms round to ``digits`` significant ones.
+
+    Args:
+        columns: the headings.
+        rows: one tuple of cells a row. None is an empty cell.
+        caption: a sentence that is shown with the table.
+        digits: how many significant digits are shown.
     """
 
     columns: tuple[str, ...]
-    rows: tuple[tuple[Any, ...], ...]
+    rows: tuple[tuple[Cell, ...], ...]
     caption: str = ""
     digits: int = 4
 
     @classmethod
-    def of(cls, records: Iterable[Mapping[str, Any]], caption: str = "", digits: int = 4) -> Table:
-        """A table from one dict a row. A missing cell is None."""
+    def of(cls, records: Iterable[Mapping[str, Cell]], caption: str = "", digits: int = 4) -> Table:
+        """A table from one dict a row. A missing cell is None.
+
+        Args:
+            records: the rows, each from heading to cell.
+            caption: a sentence that is shown with the table.
+            digits: how many significant digits are shown.
+        """
         records = list(records)
         columns = tuple(dict.fromkeys(name for record in records for name in record))
         rows = tuple(tuple(_native(record.get(name)) for name in columns) for record in records)
         return cls(columns, rows, caption, digits)
 
-    def __iter__(self) -> Iterator[dict[str, Any]]:
+    def __iter__(self) -> Iterator[dict[str, Cell]]:
         return (dict(zip(self.columns, row)) for row in self.rows)
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, column: str) -> list[Any]:
+    def __getitem__(self, column: str) -> list[Cell]:
         return [record[column] for record in self]
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> pandas.DataFrame:
+        """The same columns and rows in pandas."""
         return require("pandas", "pandas").DataFrame(list(self.rows), columns=list(self.columns))
 
     def to_csv(self) -> str:
+        """Comma-separated text, in which no cell is a formula for a spreadsheet."""
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(
             [spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row]
             for row in (self.columns, *self.rows)
         )
-        return text.getvalue()
+        return Text(text.getvalue())
 
     def to_markdown(self) -> str:
+        """A pipe table, with the caption below it."""
+
         def escape(text: str) -> str:
             return re.sub(r"[\\`*<>|&$~]|(?<!\w)_|_(?!\w)|\](?=[(\[:])", r"\\\g<0>", text)
 
         head, *body = ([escape(cell) for cell in row] for row in self._cells())
         rule = ["---:" if right else "---" for right in self._numeric()]
         lines = [f"| {' | '.join(row)} |" for row in (head, rule, *body)]
-        return "\n".join(lines + (["", escape(printable(self.caption))] if self.caption else [])) + "\n"
+        caption = ["", escape(printable(self.caption))] if self.caption else []
+        return Text("\n".join([*lines, *caption, ""]))
 
     def to_latex(self) -> str:
         """A ``tabular``, which needs no package."""
@@ -107,9 +127,10 @@ class Table:
         )
         alignment = "".join("r" if right else "l" for right in self._numeric())
         lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", head, r"\hline", *body, r"\hline"]
-        return "\n".join([*lines, r"\end{tabular}", ""])
+        return Text("\n".join([*lines, r"\end{tabular}", ""]))
 
     def to_html(self) -> str:
+        """A ``<table>`` element."""
         styles = [f' style="text-align:{"right" if right else "left"}"' for right in self._numeric()]
 
         def line(row: list[str], tag: str) -> str:
@@ -119,10 +140,14 @@ class Table:
         head, *body = self._cells()
         caption = f"<caption>{html.escape(self.caption)}</caption>" if self.caption else ""
         lines = "".join(line(row, "td") for row in body)
-        return f"<table>{caption}<thead>{line(head, 'th')}</thead><tbody>{lines}</tbody></table>"
+        return Text(f"<table>{caption}<thead>{line(head, 'th')}</thead><tbody>{lines}</tbody></table>")
 
     def save(self, path: PathLike) -> None:
-        """Write ``.csv``, ``.md`` or ``.tex``, by the file's suffix."""
+        """Write ``.csv``, ``.md`` or ``.tex``, by the file's suffix.
+
+        Args:
+            path: the file, which is replaced whole or not at all.
+        """
         writers = {".csv": self.to_csv, ".md": self.to_markdown, ".tex": self.to_latex}
         suffix = as_path(path).suffix.lower()
         if suffix not in writers:
@@ -130,16 +155,11 @@ class Table:
         write_atomic(path, writers[suffix]())
 
     def __repr__(self) -> str:
-        cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells)]
-        lines = [
-            "  ".join(
-                cell.rjust(width) if right else cell.ljust(width)
-                for cell, width, right in zip(row, widths, self._numeric())
-            ).rstrip()
-            for row in cells
-        ]
-        return "\n".join(lines + ([printable(self.caption)] if self.caption else []))
+        # Cells are spelled for the stream first, so that the columns line up as they will be printed.
+        cells = [[encodable(cell) for cell in row] for row in self._cells()]
+        widths, numeric = [max(map(_width, column)) for column in zip(*cells)], self._numeric()
+        lines = ["  ".join(map(_padded, row, widths, numeric)).rstrip() for row in cells]
+        return "\n".join(lines + ([encodable(printable(self.caption))] if self.caption else []))
 
     def _repr_html_(self) -> str:
         return self.to_html()
@@ -148,11 +168,24 @@ class Table:
         return [[show(cell, self.digits) for cell in row] for row in (self.columns, *self.rows)]
 
     def _numeric(self) -> list[bool]:
+        """For each column, whether it holds only numbers, and so is aligned to the right."""
         return [
-            not any(isinstance(row[k], str | bool) for row in self.rows[:50])
-            for k in range(len(self.columns))
+            not any(isinstance(row[k], str | bool) for row in self.rows) for k in range(len(self.columns))
         ]
 
 
-def _native(value: Any) -> Any:
-    return value.item() if hasattr(value, "item") else str(value) if isinstance(value, str) else value
+def _width(text: str) -> int:
+    """Columns on a terminal, where a Chinese or Japanese character takes two."""
+    return len(text) + sum(unicodedata.east_asian_width(mark) in "WF" for mark in text)
+
+
+def _padded(text: str, width: int, right: bool) -> str:
+    space = " " * (width - _width(text))
+    return space + text if right else text + space
+
+
+def _native(value: Cell) -> Cell:
+    """Python's own number or string, for one of NumPy's or for a member of an enumeration."""
+    if hasattr(value, "item"):
+        return value.item()
+    return str.__str__(value) if isinstance(value, str) else value

@@ -7,7 +7,7 @@ import io
 import os
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -15,8 +15,7 @@ from isdg_opt._version import __version__
 from isdg_opt.cli import explore, forward, identify, start, verify
 from isdg_opt.cli.output import say
 from isdg_opt.errors import InputError, IsdgError
-
-_SPELLED = {"²": "^2", "Σ": "sum", "·": "*", "×": "x", "±": "+/-", "ü": "ue", "ö": "oe", "…": "..."}
+from isdg_opt.printing import spelled
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
@@ -68,7 +67,7 @@ def run(arguments: list[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="isdg-spell")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings():  # The command owns its process, which the library does not.
             warnings.showwarning = _show_warning
             app(arguments, prog_name="isdg-opt")
     except IsdgError as error:
@@ -90,11 +89,10 @@ def run(arguments: list[str] | None = None) -> None:
 
 
 def _spell(error: UnicodeError) -> tuple[str, int]:
-    """For a terminal that lacks our few symbols."""
+    """Spell what the terminal lacks, also in the help that Typer prints."""
     assert isinstance(error, UnicodeEncodeError)
-    marks = error.object[error.start : error.end]
-    return "".join(_SPELLED.get(mark) or ascii(mark)[1:-1] for mark in marks), error.end
+    return "".join(map(spelled, error.object[error.start : error.end])), error.end
 
 
-def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
     say(f"Warning: {message}", err=True)

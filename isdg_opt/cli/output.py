@@ -8,11 +8,12 @@ import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from isdg_opt.errors import InputError
+from isdg_opt.printing import printable
 
 STDOUT = "-"
 
@@ -23,7 +24,8 @@ JsonOption = Annotated[
 
 
 def say(text: object, err: bool = False) -> None:
-    shown = "".join(mark if mark == "\n" or mark.isprintable() else " " for mark in str(text))
+    """Print, to standard error with ``err``, and without any control character but the line ends."""
+    shown = "\n".join(map(printable, str(text).split("\n")))
     print(shown, file=sys.stderr if err else sys.stdout, flush=True)
 
 
@@ -59,6 +61,7 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
 
 
 def write(target: str, text: str) -> None:
+    """Write a file whole, or to standard output for ``-``."""
     from isdg_opt.io.atomic import write_atomic
 
     if target == STDOUT:
@@ -68,7 +71,7 @@ def write(target: str, text: str) -> None:
         write_atomic(target, text)
 
 
-def deliver(text: object, target: str | None, document: Any) -> None:
+def deliver(text: object, target: str | None, document: object) -> None:
     """Show ``text`` unless the JSON goes to standard output. Infinite numbers become null."""
     if target is not None:
         write(target, json.dumps(_strict(document), indent=1, allow_nan=False) + "\n")
@@ -76,7 +79,7 @@ def deliver(text: object, target: str | None, document: Any) -> None:
         say(text)
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import base64
-import io
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
-from matplotlib import style
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from isdg_opt.errors import IsdgError
 from isdg_opt.report.plots import canvas
 from isdg_opt.report.plots.interval_plot import interval_figure_size, plot_intervals
 from isdg_opt.report.plots.recording_plots import plot_gain_fit, plot_trajectories
 from isdg_opt.report.plots.set_plot import plot_solution_set
+from isdg_opt.report.plots.svg import as_svg
 from isdg_opt.report.selection import REPORTED_ENTRIES, shown_entries
 from isdg_opt.results.findings import Findings
 from isdg_opt.results.player import PlayerResult
@@ -26,7 +23,7 @@ from isdg_opt.results.player import PlayerResult
 _MOST = 4
 """Of players and of conditions."""
 _SET_ENTRIES = 80
-_STYLE = ["default", {"svg.fonttype": "none", "svg.hashsalt": "isdg-opt"}]
+"""The outline of a set of costs with more entries takes longer than the rest of the report."""
 
 
 class Picture(NamedTuple):
@@ -37,6 +34,7 @@ class Picture(NamedTuple):
 
 
 def pictures(findings: Findings, level: float) -> list[Picture]:
+    """Each player's intervals and solution set, and then the recordings against the model."""
     found = [picture for player in findings.players[:_MOST] for picture in _of_player(player, level)]
     found += [picture for c in range(len(findings.conditions))[:_MOST] for picture in _of_data(findings, c)]
     for kind, items in (("players", findings.players), ("conditions", findings.conditions)):
@@ -85,15 +83,9 @@ def _of_data(findings: Findings, c: int) -> Iterator[Picture]:
 
 
 def _drawn(plot: Callable[..., Axes], caption: str, size: tuple[float, float] = canvas.SIZE) -> Picture:
-    """The text stays text, so the browser finds glyphs that Matplotlib's font lacks."""
-    content = io.BytesIO()
-    with style.context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = Figure(figsize=size, layout="constrained")
-        try:
-            plot(ax=figure.add_subplot())
-        except IsdgError as error:
-            return Picture(f"{caption} This could not be drawn. {error}")
-        metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        figure.savefig(content, format="svg", dpi=150, metadata=metadata)
-    return Picture(caption, "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode())
+    """What ``plot(ax=...)`` draws, or the reason why it cannot."""
+    try:
+        image = as_svg(plot, size)
+    except IsdgError as error:
+        return Picture(f"{caption} This could not be drawn. {error}")
+    return Picture(caption, "data:image/svg+xml;base64," + base64.b64encode(image.encode()).decode())

@@ -18,6 +18,7 @@ from isdg_opt.checker.balls import (
 )
 
 _KEYS = {"format", "time", "players", "states", "controls", "A", "B", "noise", "E", "discount", "K", "meta"}
+_KEYS |= {"limits", "units"}
 
 
 class ExactGame:

@@ -28,13 +28,14 @@ _MODAL_CONDITION = 1e5
 class Lyapunov:
     """The operator ``L(P) = F'P + PF + Σ G'PG``, factored once for all right-hand sides.
 
-    In discrete time F is a negative multiple of the identity and ``G[0]`` is the transition matrix.
+    In discrete time ``G[0]`` is the transition matrix minus I, and ``F = G[0] - discount/2 I``.
     """
 
     def __init__(self, F: Array, G: Array, discrete: bool) -> None:
         self.F, self.G, self.discrete = F, G, discrete
         self._drift = G[0] if discrete else F
         self._noise = G[1:] if discrete else G
+        self._discount = 2 * float(G[0, 0, 0] - F[0, 0]) if discrete else 0.0
 
     def __reduce__(self) -> tuple[type, tuple[Array, Array, bool]]:
         """The cached factors stay behind when this is sent to another process."""
@@ -112,7 +113,7 @@ class Lyapunov:
 
     def _pair_rates(self, left: Array, right: Array) -> Array:
         """The eigenvalues of L without its noise, from pairs of poles."""
-        return left * right + 2 * self.F[0, 0] if self.discrete else left + right
+        return left + right + left * right - self._discount if self.discrete else left + right
 
     @property
     def _drift_growth(self) -> float:
@@ -140,8 +141,8 @@ class Lyapunov:
         """Sum ``Σ T'^k (S'WS) T^k``, where T is the transition matrix or the drift's Cayley transform."""
         identity = np.eye(len(self.F))
         if self.discrete:
-            S = identity / np.sqrt(-2 * self.F[0, 0])
-            T = self._drift @ S
+            S = identity / np.sqrt(1 + self._discount)
+            T = (identity + self._drift) @ S
         else:
             shift = np.sqrt(np.abs(self._poles).min() * np.abs(self._poles).max())
             inverse = np.linalg.inv(self.F - shift * identity)

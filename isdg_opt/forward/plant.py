@@ -1,8 +1,8 @@
 """The one form in which every numerical routine sees a system.
 
 A discount and discrete time both reduce to the undiscounted continuous-time equations. Discounting moves A
-by ``-ρ/2``. A discrete-time system is one with drift ``-(1 + ρ)/2``, no input in the drift, and (A, B) as an
-extra noise channel. docs/method.md derives both.
+by ``-ρ/2``. A discrete-time system is one with the drift (A - I, B), and the same pair as its first noise
+channel. In this difference form nothing cancels as the step shrinks. docs/method.md derives both.
 """
 
 from __future__ import annotations
@@ -33,7 +33,8 @@ class Plant:
         C = [channel.C for channel in system.noise]
         D = [np.hstack(channel.D) for channel in system.noise]
         if system.discrete:
-            A, B, C, D = -np.eye(n) / 2, np.zeros_like(B), [A, *C], [B, *D]
+            A = A - np.eye(n)
+            C, D = [A, *C], [B, *D]
         return cls(
             A - system.discount / 2 * np.eye(n) if system.discount else A,
             B,

@@ -8,12 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from isdg_opt.checker.balancing import Feedback, balancing_exponents
 from isdg_opt.forward.plant import Plant
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import layout
-
-_NEGLIGIBLE = -9.0
-"""An entry whose logarithm stays below this even after balancing is left out of the fit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,45 +51,13 @@ class Units:
 
 
 def balance(plants: Sequence[Plant], gains: Sequence[Array]) -> Units:
-    """Fit state, input and time scales by least squares on the logarithms of the non-zero entries.
+    """The units in which the checker measures its tolerances, for each condition's plant and stacked gains.
 
-    The balanced game does not depend on the units that it came in. The time scale only serves the fit:
-    no verdict or cost depends on it. Each row of the gains ends up with about unit length.
+    They are powers of two, so that balancing rounds nothing.
     """
-    n, m = plants[0].B.shape
-    size = n + m
-    layers, powers = [], []
-    for plant, K in zip(plants, gains):
-        stack = np.zeros((2 + len(plant.C), size, size))
-        stack[0, n:, :n] = K * (np.abs(K) > 1e-13 * np.abs(K).max(axis=1, keepdims=True))
-        stack[1, :n, :n], stack[1, :n, n:] = plant.A, plant.B
-        stack[2:, :n, :n], stack[2:, :n, n:] = plant.C, plant.D
-        layers.append(stack)
-        powers += [0.0, 1.0] + [0.5] * len(plant.C)
-    magnitude = np.abs(np.concatenate(layers))
-    present = magnitude > 0
-    logs = np.log(np.where(present, magnitude, 1.0))
-    power = np.array(powers)[:, None, None]
-    for _ in range(8):
-        scale, time = _fit(logs, power, present.astype(float))
-        residual = (logs + scale - scale[:, None] + power * time) * present
-        if residual.min() > _NEGLIGIBLE:
-            break
-        present &= residual > min(_NEGLIGIBLE, residual.min() / 2)
-    state, inputs = np.exp(scale[:n]), np.exp(scale[n:])
-    length = np.sqrt(sum(((K * state) ** 2).sum(axis=1) for K in gains) / len(gains)) / inputs
-    return Units(state, inputs * np.where(length > 0, np.clip(length, 1e-4, 1e4), 1.0), plants[0].inputs)
-
-
-def _fit(logs: Array, power: Array, weight: Array) -> tuple[Array, float]:
-    """Minimise the weighted squares of ``logs[a, b] + scale[b] - scale[a] + power * time``."""
-    size = logs.shape[1]
-    edges, timed, target = weight.sum(0), (weight * power).sum(0), weight * logs
-    normal = np.empty((size + 1, size + 1))
-    normal[:size, :size] = np.diag(edges.sum(0) + edges.sum(1)) - edges - edges.T
-    normal[size, :size] = normal[:size, size] = timed.sum(0) - timed.sum(1)
-    normal[size, size] = (weight * power**2).sum()
-    flow = target.sum(0)
-    right = np.append(flow.sum(1) - flow.sum(0), -(target * power).sum())
-    solution = np.linalg.solve(normal + 1e-9 * np.eye(size + 1), right)
-    return solution[:size] - solution[:size].mean(), float(solution[size])
+    conditions = [
+        Feedback(plant.A - plant.B @ K, plant.B, plant.D[plant.discrete :], K)
+        for plant, K in zip(plants, gains)
+    ]
+    state, inputs = balancing_exponents(conditions)
+    return Units(np.ldexp(1.0, state), np.ldexp(1.0, inputs), plants[0].inputs)

@@ -61,8 +61,8 @@ def _null(values: Array, vectors: Array) -> Array:
 def _chains(loop: ClosedLoop, i: int) -> Iterator[Iterator[Array]]:
     own, identity = loop.plant.inputs[i], np.eye(len(loop.F))
     if loop.plant.discrete:
-        radius, B = np.sqrt(-2 * loop.F[0, 0]), loop.plant.D[0][:, own]
-        steps = [np.linalg.pinv(loop.G[0] + sign * radius * identity) for sign in (-1, 1)]
+        radius, B = np.sqrt(1 + 2 * (loop.G[0] - loop.F)[0, 0]), loop.plant.B[:, own]
+        steps = [np.linalg.pinv(loop.G[0] + (1 + sign * radius) * identity) for sign in (-1, 1)]
         starts = [step @ B for step in steps]
     else:
         steps = [loop.F, np.linalg.pinv(loop.F)]

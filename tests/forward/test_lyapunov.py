@@ -20,7 +20,8 @@ def loop(n, drift, strength, discrete):
     rng = np.random.default_rng(n)
     shape = np.eye(n, k=1) if drift == "defective" else rng.standard_normal((n, n)) / np.sqrt(n)
     if discrete:
-        F, fixed = -np.eye(n) / 2, [0.3 * np.eye(n) + 0.4 * shape]
+        fixed = [0.4 * shape - 0.7 * np.eye(n)]
+        F = fixed[0] - 0.01 * np.eye(n)
     else:
         F, fixed = shape - 1.5 * np.eye(n), []
     G = rng.standard_normal((2 if strength else 0, n, n))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from isdg_opt.checker.proofs import TOLERANCE
+from isdg_opt.tolerances import GAIN_TOLERANCE
 from isdg_opt.errors import ConvergenceError
 from isdg_opt.forward.loop import best_response, relative_gap
 from isdg_opt.forward.lyapunov import is_definite
@@ -45,12 +45,12 @@ class Candidate(NamedTuple):
 def examine(problem: Problem, theta: Array) -> Candidate | None:
     """The candidate that ``theta`` stands for, or None if it fails a floating-point check."""
     i = problem.i
-    if not np.isfinite(theta).all() or not theta[: problem.width].any():
+    if not np.isfinite(theta).all() or not theta[: problem.space.width].any():
         return None
-    blocks = problem.admissible(theta)
+    blocks = problem.space.admissible(theta)
     if not _obeys(problem, blocks):
         return None
-    cost = problem.cost(blocks)
+    cost = problem.space.cost(blocks)
     blocks = problem.units.balanced(cost.blocks)
     own = problem.units.gain[problem.units.inputs[i]]
     values, gap, doubt = [], 0.0, 0.0
@@ -58,7 +58,7 @@ def examine(problem: Problem, theta: Array) -> Candidate | None:
         W = loop.weight(blocks)
         P = loop.lyapunov.solve(W)
         step, gain = loop.improvement(i, blocks, P), loop.gain(i)
-        if not relative_gap(step, gain) <= 0.9 * TOLERANCE:
+        if not relative_gap(step, gain) <= 0.9 * GAIN_TOLERANCE:
             return None
         speed = np.linalg.norm(loop.F) + (loop.G**2).sum()
         doubt += np.linalg.norm(loop.lyapunov(P) + W) + 1e-15 * (
@@ -74,7 +74,7 @@ def examine(problem: Problem, theta: Array) -> Candidate | None:
                 return None
         gap = max(gap, relative_gap(step / own, gain / own))
         values.append(P)
-    if gap > 0.9 * TOLERANCE:
+    if gap > 0.9 * GAIN_TOLERANCE:
         return None
     return Candidate(cost, blocks, values, gap, float(doubt), float(np.linalg.eigvalsh(blocks[0])[0]))
 
@@ -148,8 +148,8 @@ def _obeys(problem: Problem, blocks: list[Array]) -> bool:
         return False
     if not problem.rules.linear:
         return True
-    theta = problem.theta(blocks)
-    slacks = theta[problem.width :]
-    strict = [w - len(problem.sizes) for w in problem.positive if w >= len(problem.sizes)]
-    error = max(np.abs(problem.rule_rows @ theta).max(), -slacks.min(initial=0))
+    theta = problem.space.theta(blocks)
+    slacks = theta[problem.space.width :]
+    strict = [w - len(problem.sizes) for w in problem.space.positive if w >= len(problem.sizes)]
+    error = max(np.abs(problem.space.rule_rows @ theta).max(), -slacks.min(initial=0))
     return bool(error <= 1e-8 * size and (slacks[strict] > DEFINITE * size).all())

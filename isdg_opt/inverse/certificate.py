@@ -125,7 +125,7 @@ def unweighted_directions(problem: Problem, blocks: Sequence[Array]) -> Array:
 def witness_data(problem: Problem, multipliers: Array) -> dict[str, Any]:
     """Turn multipliers of ``problem.cone`` into a change of gain and its effect on the moments."""
     units, i, rules = problem.units, problem.i, problem.rules
-    of_rules, of_rows = np.split(multipliers, [len(problem.rule_rows)])
+    of_rules, of_rows = np.split(multipliers, [len(problem.space.rule_rows)])
     sources = of_rows.reshape(len(problem.loops), *problem.loops[0].gain(i).shape)
     moments = [_moment(problem, loop) for loop in problem.loops]
     changes = [-np.linalg.solve(X, Z.T).T for X, Z in zip(moments, sources)]
@@ -141,12 +141,12 @@ def witness_data(problem: Problem, multipliers: Array) -> dict[str, Any]:
         for loop, X, change in zip(problem.loops, moments, changes)
     ]
     linear = [
-        -2 / size * y / np.linalg.norm(problem.function(row.vector)) for y, row in zip(of_rules, rules.linear)
+        -2 / size * y / np.linalg.norm(problem.space.function(row.vector)) for y, row in zip(of_rules, rules.linear)
     ]
-    savings = 2 / size * problem.savings(of_rules, of_rows)
+    savings = 2 / size * problem.dual_slack(of_rules, of_rows)
     fill = [np.zeros(mask.shape) for mask in rules.patterns]
-    scales = [problem.outputs[0], *units.scales[1:]]
-    for (w, rows), saving in zip(problem.groups, split(savings, problem.frame.sizes)):
+    scales = [problem.space.outputs[0], *units.scales[1:]]
+    for (w, rows), saving in zip(problem.space.groups, split(savings, problem.embedding.sizes)):
         fill[w][np.ix_(rows, rows)] = saving * np.outer(scales[w][rows], scales[w][rows])
     fill = [np.where(mask, 0.0, block) for mask, block in zip(rules.patterns, fill)]
     return {

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from isdg_opt.inverse.frame import Frame
+from isdg_opt.inverse.embedding import Embedding
 from isdg_opt.inverse.programs import minimize
 from isdg_opt.inverse.solver import Solver
 from isdg_opt.model.arrays import Array
@@ -25,19 +25,21 @@ class Margin(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cone:
-    """The points of ``frame`` with semidefinite blocks and ``rows @ point == 0``.
+    """The points of ``embedding`` with semidefinite blocks and ``rows @ point == 0``.
 
     The rows are orthonormal, and are ``mix`` times the original equations.
     """
 
-    frame: Frame
+    embedding: Embedding
     rows: Array
     mix: Array
+
+    frame = property(lambda self: self.embedding)  # Temporary.
 
     @property
     def dimension(self) -> int:
         """The dimension of the kernel, which is the cone's if some point has definite blocks."""
-        return self.frame.dimension - len(self.rows)
+        return self.embedding.dimension - len(self.rows)
 
     def project(self, point: Array) -> Array:
         return point - point @ self.rows.T @ self.rows
@@ -51,13 +53,13 @@ class Cone:
 
         Narrow factors restrict the cone to a face, where equations weaker than ``threshold`` fall away.
         """
-        inner = self.frame.inner(factors)
-        rows, mix = orthonormal(inner.pull(self.rows), threshold)
-        return Cone(self.frame.then(inner), rows, mix @ self.mix)
+        inner = self.embedding.inner(factors)
+        rows, mix = orthonormal(inner.adjoint(self.rows), threshold)
+        return Cone(self.embedding.then(inner), rows, mix @ self.mix)
 
     def centered(self, point: Array, floor: float = 0.0) -> Cone:
         """The same cone in coordinates where ``point``, with its eigenvalues raised to a floor, is I."""
-        spectra = self.frame.spectra(point)
+        spectra = self.embedding.spectra(point)
         least = floor * max(np.abs(values).max() for values, _ in spectra)
         return self.transformed(
             [vectors * np.sqrt(np.maximum(np.abs(values), least)) for values, vectors in spectra]
@@ -67,7 +69,7 @@ class Cone:
         """The cone whose equations are changed as little as can be for ``point`` to meet them."""
         direction = point / np.linalg.norm(point)
         rows, mix = orthonormal(self.rows - np.outer(self.rows @ direction, direction), 1e-6)
-        return Cone(self.frame, rows, mix @ self.mix)
+        return Cone(self.embedding, rows, mix @ self.mix)
 
     def margin(self, solver: Solver, trace: Array, shape: Array) -> Margin:
         """Maximise t over the kernel, with ``trace @ point == 1`` and ``point - t * shape`` in the cone."""
@@ -78,19 +80,19 @@ class Cone:
         if np.linalg.norm(reach) < 1e-7:
             return Margin(0 * reach, self.rows @ trace @ self.mix)
         drift = self.rows @ shape
-        x, y = minimize(solver, self.frame.sizes, trace, self.rows - np.outer(drift, trace) / size, -drift)
+        x, y = minimize(solver, self.embedding.sizes, trace, self.rows - np.outer(drift, trace) / size, -drift)
         return Margin(self.project(x + (size - trace @ x) / size * shape) / size, -y @ self.mix)
 
     def ranks(self, point: Array, threshold: float) -> list[int]:
         """How many eigenvalues of each block exceed ``threshold`` times the largest of all."""
-        spectra = self.frame.spectra(point)
+        spectra = self.embedding.spectra(point)
         largest = max(values[-1] for values, _ in spectra)
         return [int((values > threshold * largest).sum()) for values, _ in spectra]
 
     def ranges(self, point: Array, ranks: Sequence[int]) -> list[Array]:
         """The leading eigenvectors of each block."""
         return [
-            vectors[:, len(vectors) - rank :] for (_, vectors), rank in zip(self.frame.spectra(point), ranks)
+            vectors[:, len(vectors) - rank :] for (_, vectors), rank in zip(self.embedding.spectra(point), ranks)
         ]
 
     def polished(self, point: Array, ranks: Sequence[int]) -> Array:
@@ -102,7 +104,7 @@ class Cone:
                 break
             nulls = [np.eye(len(U)) - U @ U.T for U in self.ranges(best, ranks)]
             tangent = self.rows - join(
-                [N @ rows @ N for N, rows in zip(nulls, split(self.rows, self.frame.sizes))]
+                [N @ rows @ N for N, rows in zip(nulls, split(self.rows, self.embedding.sizes))]
             )
             tangent -= np.outer(tangent @ best, best) / (best @ best)
             left, singular, right = svd(tangent)
@@ -119,7 +121,7 @@ class Cone:
 
     def _truncated(self, point: Array, ranks: Sequence[int]) -> Array:
         blocks = []
-        for (values, vectors), rank in zip(self.frame.spectra(point), ranks):
+        for (values, vectors), rank in zip(self.embedding.spectra(point), ranks):
             kept = np.where(np.arange(len(values)) >= len(values) - rank, np.maximum(values, 0), 0)
             blocks.append(vectors * kept @ vectors.T)
         return join(blocks)

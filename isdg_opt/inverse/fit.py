@@ -46,10 +46,10 @@ class ResidualProgram:
         self.levels = np.append(np.zeros(len(cone.rows)), 1 / np.linalg.norm(scale))
         # The further coordinates are the norm's bound, then the residual or its distances to that bound.
         if norm == 2:
-            self.sizes, self.ball = cone.frame.sizes, 1 + k
+            self.sizes, self.ball = cone.embedding.sizes, 1 + k
             soft = np.hstack([rows, np.zeros((k, 1)), -np.eye(k)])
         else:
-            self.sizes, self.ball = (*cone.frame.sizes, *[1] * (1 + 2 * k)), 0
+            self.sizes, self.ball = (*cone.embedding.sizes, *[1] * (1 + 2 * k)), 0
             soft = np.hstack([np.vstack([rows, -rows]), -np.ones((2 * k, 1)), np.eye(2 * k)])
             offset = np.concatenate([offset, -offset])
         self.A = np.vstack([np.pad(fixed, ((0, 0), (0, soft.shape[1] - len(scale)))), soft])
@@ -95,14 +95,14 @@ class ResidualProgram:
         return _Ellipsoid(start - (self.rows @ start + self.offset) @ left @ axes, axes)
 
     def _allowed(self, point: Array) -> bool:
-        return bool(self.cone.frame.eigenvalues(point - self.floor).min() >= 0)
+        return bool(self.cone.embedding.eigenvalues(point - self.floor).min() >= 0)
 
     def _solve(self, solver: Solver, c: Array, A: Array, b: Array) -> Solution:
         custom, width = self.problem.rules.custom, len(self.floor)
 
         def build(x: Any) -> tuple[Any, list[Any]]:
             assert custom is not None
-            lift = self.problem.coordinates(self.cone.frame.push(np.eye(width))).T
+            lift = self.problem.space.coordinates(self.cone.embedding.apply(np.eye(width))).T
             return c @ x, [A @ x == b, *custom.on(lift @ (x[:width] + self.floor))]
 
         def attempt(one: Solver) -> Solution:
@@ -111,7 +111,7 @@ class ResidualProgram:
             else:
                 x, y = optimize(one, self.sizes, build, self.ball), np.zeros(0)
             broken = np.abs(A @ x - b) / (np.abs(A).max(axis=1) * np.abs(x[:width]).max() + np.abs(b) + 1e-9)
-            values = self.cone.frame.eigenvalues(x[:width] + self.floor)
+            values = self.cone.embedding.eigenvalues(x[:width] + self.floor)
             gap = abs(c @ x - b @ y) / (1 + abs(c @ x)) if len(y) else 0.0
             if not max(broken.max(), gap, -values.min() / np.abs(values).max()) <= 1e-4:
                 raise SolverFailure("its answer does not meet the program's conditions")

@@ -7,13 +7,13 @@ are tried outright: the states, and the chains of the zeros at either end of the
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from isdg_opt.forward.loop import ClosedLoop
 from isdg_opt.inverse.cone import Cone
-from isdg_opt.inverse.problem import Problem
+from isdg_opt.inverse.space import CostSpace
 from isdg_opt.model.arrays import Array
 
 _IDENTICALLY = (1e-13, 1e-9)
@@ -23,11 +23,15 @@ direction that is removed adds to the round-off."""
 _FALLS_AWAY = 1e-7
 
 
-def forced_face(problem: Problem) -> tuple[Cone, list[Array]] | None:
-    """The cone without those directions, and each piece's remaining range. None if there are none."""
-    cone, ranges = problem.cone, [np.eye(size) for size in problem.frame.sizes]
-    sources = [(loop, iter([axis])) for loop in problem.loops[:1] for axis in np.eye(problem.sizes[0])]
-    sources += [(loop, chain) for loop in problem.loops for chain in _chains(loop, problem.i)]
+def forced_face(problem):  # type: ignore[no-untyped-def]  # Temporary.
+    return problem.forced_face
+
+
+def find_forced_face(whole: Cone, space: CostSpace, loops: Sequence[ClosedLoop]) -> tuple[Cone, list[Array]] | None:
+    """The cone without those directions, and each block's remaining range. None if there are none."""
+    cone, ranges = whole, [np.eye(size) for size in space.embedding.sizes]
+    sources = [(loop, iter([axis])) for loop in loops[:1] for axis in np.eye(space.sizes[0])]
+    sources += [(loop, chain) for loop in loops for chain in _chains(loop, space.i)]
     waiting = [(loop, chain, next(chain, None)) for loop, chain in sources]
     progress, zero = True, _IDENTICALLY[0]
     while progress:
@@ -39,19 +43,19 @@ def forced_face(problem: Problem) -> tuple[Cone, list[Array]] | None:
                 np.outer(v, v),
                 *(np.outer(u, u) for u in (loop.K[own] @ v for own in loop.plant.inputs)),
             ]
-            blocks[1 + problem.i] *= 0
-            function = problem.theta(blocks) * (np.arange(problem.rule_rows.shape[1]) < problem.width)
-            pulled = cone.frame.pull(function)
+            blocks[1 + space.i] *= 0
+            function = space.theta(blocks) * (np.arange(space.rule_rows.shape[1]) < space.width)
+            pulled = cone.embedding.adjoint(function)
             size = np.linalg.norm(pulled)
             if size > _FALLS_AWAY**2:
                 if np.linalg.norm(cone.project(pulled)) > zero * size:
                     continue
-                live = iter(cone.frame.spectra(pulled / size))
+                live = iter(cone.embedding.spectra(pulled / size))
                 ranges = [U @ _null(*next(live)) if U.shape[1] else U for U in ranges]
-                cone = problem.cone.transformed(ranges, _FALLS_AWAY)
+                cone = whole.transformed(ranges, _FALLS_AWAY)
                 zero = min(10 * zero, _IDENTICALLY[1])
             waiting[k], progress = (loop, chain, next(chain, None)), True
-    return None if cone is problem.cone else (cone, ranges)
+    return None if cone is whole else (cone, ranges)
 
 
 def _null(values: Array, vectors: Array) -> Array:

@@ -11,7 +11,7 @@ from isdg_opt.forward.loop import ClosedLoop
 from isdg_opt.forward.lyapunov import ACCURACY
 from isdg_opt.forward.stability import balanced_loop, require_stable
 from isdg_opt.model.arrays import Array, symmetric
-from isdg_opt.model.coordinates import join
+from isdg_opt.model.coordinates import join, smat, triangle
 from isdg_opt.model.system import System, as_player
 
 MAX_KRONECKER_STATES = 120
@@ -23,6 +23,11 @@ def stationarity_rows(loop: ClosedLoop, i: int, accuracy: float = ACCURACY) -> A
     changes = loop.unit_changes(i)
     chunks = np.array_split(changes, 1 + len(changes) * len(loop.F) ** 2 // _CHUNK_ENTRIES)
     return np.vstack([_rows(loop, i, Z, accuracy) for Z in chunks])
+
+
+def adjoint_solutions(rows: Array, n: int) -> Array:
+    """The stack ``loop.adjoint(i, loop.unit_changes(i))``, read from M_i's columns for Q and not solved again."""
+    return -smat(rows[:, : triangle(n)])
 
 
 def _rows(loop: ClosedLoop, i: int, Z: Array, accuracy: float) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from isdg_opt.forward.lyapunov import DENSE_STATES
-from isdg_opt.inverse.frame import Frame
+from isdg_opt.inverse.embedding import Embedding
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import split
@@ -32,10 +32,10 @@ def projected_identities(problem: Problem) -> Iterator[Array]:
 
 
 def _projections(problem: Problem, rows: Array, rough: bool) -> Iterator[Array]:
-    frame, i = problem.frame, problem.i
-    rows = frame.pull(np.vstack([rows, problem.rule_rows]) if len(problem.rule_rows) else rows)
-    weights = frame.spread([piece.weight for piece in frame.pieces])
-    identity, own = frame.identity(), weights == 1 + i
+    embedding, i = problem.embedding, problem.i
+    rows = embedding.adjoint(np.vstack([rows, problem.space.rule_rows]) if len(problem.space.rule_rows) else rows)
+    weights = embedding.spread([block.weight for block in embedding.blocks])
+    identity, own = embedding.identity(), weights == 1 + i
 
     # Start with R_ii and Q in balance, and with light cross weights.
     effects = [np.linalg.norm(rows @ (identity * (weights == w))) for w in (0, 1 + i)]
@@ -51,25 +51,25 @@ def _projections(problem: Problem, rows: Array, rough: bool) -> Iterator[Array]:
         factor, info = lapack.dpotrf(gram + 1e-14 * np.diag(gram.diagonal() + 1e-2 * gram.diagonal().max()))
         point = identity.copy()
         for _ in range(0 if info else 12):
-            residual = _residual(problem, frame.push(point * sizes[weights])) if rough else rows @ point
+            residual = _residual(problem, embedding.apply(point * sizes[weights])) if rough else rows @ point
             step = lapack.dpotrs(factor, residual)[0] @ rows * np.where(own, freedom**2, 1.0)
             point -= step
             if np.linalg.norm(step) <= 1e-12 * np.linalg.norm(point):
                 break
-        if not info and _well_inside(frame, point):
-            yield frame.push(point * sizes[weights])
+        if not info and _well_inside(embedding, point):
+            yield embedding.apply(point * sizes[weights])
 
 
-def _well_inside(frame: Frame, point: Array) -> bool:
+def _well_inside(embedding: Embedding, point: Array) -> bool:
     if not np.isfinite(point).all():
         return False
     spectra: dict[int, list[float]] = {}
-    for piece, block in zip(frame.pieces, split(point, frame.sizes)):
-        spectra.setdefault(piece.weight, []).extend(np.linalg.eigvalsh(block) if len(block) > 1 else block[0])
+    for block, matrix in zip(embedding.blocks, split(point, embedding.sizes)):
+        spectra.setdefault(block.weight, []).extend(np.linalg.eigvalsh(matrix))
     return all(min(values) > WELL_INSIDE * max(*values, 1.0) for values in spectra.values())
 
 
 def _residual(problem: Problem, theta: Array) -> Array:
     blocks = split(theta, problem.sizes)
     residuals = [loop.residual(problem.i, blocks, loop.value(blocks)).ravel() for loop in problem.loops]
-    return np.concatenate([*residuals, problem.rule_rows @ theta])
+    return np.concatenate([*residuals, problem.space.rule_rows @ theta])

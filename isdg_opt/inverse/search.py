@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from isdg_opt.checker.proofs import INFEASIBLE_BOUND, TOLERANCE
+from isdg_opt.checker.proofs import INFEASIBLE_BOUND
+from isdg_opt.tolerances import GAIN_TOLERANCE
 from isdg_opt.errors import ConvergenceError, InputError
 from isdg_opt.inverse import accept
 from isdg_opt.inverse.certificate import Status, Verdict, witness_data
@@ -45,26 +46,26 @@ def decide(problem: Problem, solver: Solver) -> Verdict:
 
 def allowed_point(problem: Problem, solver: Solver) -> Array:
     """A point well inside the cone of the rules alone, or an error if they allow no cost."""
-    cone = problem.rule_cone
-    identity = cone.frame.identity()
+    cone = problem.space.rule_cone
+    identity = cone.embedding.identity()
     if not problem.rules.linear:
         return identity
-    strict = cone.frame.identity(lambda w: w in problem.positive)
+    strict = cone.embedding.identity(lambda w: w in problem.space.positive)
 
     def attempt(one: Solver) -> Array:
         for shape in (identity, strict + 1e-9 * identity):
             point, multipliers = cone.margin(one, identity, shape)
-            if cone.frame.eigenvalues(point - 1e-8 * strict).min() > -1e-9:
+            if cone.embedding.eigenvalues(point - 1e-8 * strict).min() > -1e-9:
                 return point
-        savings = multipliers @ cone.frame.pull(problem.rule_rows)
-        if max(0, -cone.frame.eigenvalues(savings).min()) < 1e-7 * (savings @ strict):
+        savings = multipliers @ cone.embedding.adjoint(problem.space.rule_rows)
+        if max(0, -cone.embedding.eigenvalues(savings).min()) < 1e-7 * (savings @ strict):
             raise InputError(
                 f"No cost at all meets the structure for player {problem.i + 1}. Check its known entries, "
                 f"ratios and bounds against each other and the scale, {problem.rules.normalization.text}."
             )
         return point
 
-    return solver.first_success(cone.frame.sizes, attempt)
+    return solver.first_success(cone.embedding.sizes, attempt)
 
 
 def _normalized(verdict: Verdict, solver: Solver) -> Verdict:
@@ -72,13 +73,13 @@ def _normalized(verdict: Verdict, solver: Solver) -> Verdict:
     problem, normalization = verdict.problem, verdict.problem.rules.normalization
     if (
         verdict.cost is None
-        or problem.scale_is_positive
-        or problem.scale(problem.units.balanced(verdict.cost.blocks))
+        or problem.space.scale_is_positive
+        or problem.space.scale(problem.units.balanced(verdict.cost.blocks))
     ):
         return verdict
     rules = problem.rules.with_row(Linear(normalization.vector, ">"))
     other = _decide_linear(Problem(problem.observed, problem.i, rules), solver)
-    found = other.cost and accept.with_cost(verdict, problem.theta_of(other.cost))
+    found = other.cost and accept.with_cost(verdict, problem.space.theta_of(other.cost))
     if not found:
         raise InputError(
             f"No consistent cost of player {problem.i + 1} can be scaled so that {normalization.text}, "
@@ -95,7 +96,7 @@ def _decide_linear(problem: Problem, solver: Solver) -> Verdict:
             return replace(verdict, source="projection")
     solver.remaining()
     return solver.first_success(
-        problem.frame.sizes, lambda one: replace(_Search(problem, one).run(), source=one.name)
+        problem.embedding.sizes, lambda one: replace(_Search(problem, one).run(), source=one.name)
     )
 
 
@@ -122,7 +123,7 @@ class _Search:
                     return verdict
         except np.linalg.LinAlgError as error:
             raise SolverFailure(f"its answer broke the arithmetic ({error})") from error
-        if verdict := self._thin_but_proved() or self._conclude(TOLERANCE, INFEASIBLE_BOUND):
+        if verdict := self._thin_but_proved() or self._conclude(GAIN_TOLERANCE, INFEASIBLE_BOUND):
             return verdict
         raise SolverFailure("neither a cost nor a witness could be confirmed")
 
@@ -132,10 +133,10 @@ class _Search:
         problem, cone = self.problem, self.problem.cone
         failure = None
         for _ in range(_ROUNDS):
-            frame, centre = cone.frame, None
-            everything = frame.identity()
-            own = frame.identity(lambda w: w == 1 + problem.i)
-            strict = frame.identity(lambda w: w == 0 or w in problem.positive)
+            embedding, centre = cone.embedding, None
+            everything = embedding.identity()
+            own = embedding.identity(lambda w: w == 1 + problem.i)
+            strict = embedding.identity(lambda w: w == 0 or w in problem.space.positive)
             programs = [(everything, everything), (own, everything), (own, strict)]
             for trace, shape in programs[: 2 if (strict == everything).all() else 3]:
                 try:
@@ -145,7 +146,7 @@ class _Search:
                     continue
                 if point.any():
                     centre = point / np.linalg.norm(point) + (0 if centre is None else centre)
-                yield frame.push(point), multipliers
+                yield embedding.apply(point), multipliers
             if centre is None:
                 break
             cone = cone.centered(centre, floor=1e-4)
@@ -170,18 +171,18 @@ class _Search:
 
     def _keep(self, multipliers: Array) -> None:
         """Remember the multipliers that bound the least eigenvalue of Q, or of R_ii, most tightly."""
-        problem, frame = self.problem, self.problem.frame
-        of_rules, of_rows = np.split(multipliers, [len(problem.rule_rows)])
-        savings = problem.savings(of_rules, of_rows)
+        problem, embedding = self.problem, self.problem.embedding
+        of_rules, of_rows = np.split(multipliers, [len(problem.space.rule_rows)])
+        savings = problem.dual_slack(of_rules, of_rows)
         if not np.isfinite(savings).all():
             return
-        slack = max(0.0, -frame.eigenvalues(savings).min())
-        on_Q, on_R = (savings @ frame.identity(lambda w, s=s: w in s) for s in ({0}, problem.positive))  # type: ignore[misc]
+        slack = max(0.0, -embedding.eigenvalues(savings).min())
+        on_Q, on_R = (savings @ embedding.identity(lambda w, s=s: w in s) for s in ({0}, problem.space.positive))  # type: ignore[misc]
         if on_Q > 0 and slack / on_Q < self.against_Q[0]:
             self.against_Q = slack / on_Q, multipliers
         if on_R > 0 and slack / on_R < self.against_R[0]:
             self.against_R = slack / on_R, multipliers
-            self.decisive = on_R > 1e3 * TOLERANCE * problem.gain_size * np.linalg.norm(of_rows)
+            self.decisive = on_R > 1e3 * GAIN_TOLERANCE * problem.gain_size * np.linalg.norm(of_rows)
 
     def _conclude(self, bound_on_Q: float, bound_on_R: float) -> Verdict | None:
         problem = self.problem
@@ -211,23 +212,23 @@ class _Search:
         if found is None or not found[0].dimension:
             return None
         cone = found[0]
-        own = cone.frame.identity(lambda w: w == 1 + self.problem.i)
+        own = cone.embedding.identity(lambda w: w == 1 + self.problem.i)
         with suppress(SolverFailure):
-            point = cone.margin(self.solver, own, cone.frame.identity()).point if own.any() else own
-            if point.any() and cone.frame.eigenvalues(point).min() > 1e-7 * np.abs(point).max():
-                return accept.examine(self.problem, cone.frame.push(point))
-            return _singular_candidate(self.problem, self.problem.cone, cone.frame.push(point))
+            point = cone.margin(self.solver, own, cone.embedding.identity()).point if own.any() else own
+            if point.any() and cone.embedding.eigenvalues(point).min() > 1e-7 * np.abs(point).max():
+                return accept.examine(self.problem, cone.embedding.apply(point))
+            return _singular_candidate(self.problem, self.problem.cone, cone.embedding.apply(point))
         return None
 
     def _within_tolerance(self) -> Verdict | None:
         """The witness is too weak to rule out a cost for a gain within the tolerance, so look for one."""
         self.fitted, problem = True, self.problem
-        cone = problem.rule_cone
-        rows = cone.frame.pull(problem.rows) * 1e3
-        own = cone.frame.identity(lambda w: w == 1 + problem.i)
+        cone = problem.space.rule_cone
+        rows = cone.embedding.adjoint(problem.rows) * 1e3
+        own = cone.embedding.identity(lambda w: w == 1 + problem.i)
         linear = Problem(problem.observed, problem.i, replace(problem.rules, custom=None))
         point = ResidualProgram(linear, cone, own, rows, np.zeros(len(rows))).fit(self.solver)
-        theta = cone.frame.push(point)
+        theta = cone.embedding.apply(point)
         verdict = self._try_point(theta, margin=1e-4)
         self.singular = self.singular or _singular_candidate(problem, cone, theta)
         return verdict
@@ -235,7 +236,7 @@ class _Search:
 
 def _singular_candidate(problem: Problem, cone: Cone, theta: Array) -> accept.Candidate | None:
     """Round the small eigenvalues of a nearly singular point to zero, and restore the equations."""
-    point = problem.point(theta)
+    point = problem.space.point(theta)
     if not np.isfinite(point).all() or not point.any():
         return None
     found: list[accept.Candidate] = []
@@ -244,13 +245,13 @@ def _singular_candidate(problem: Problem, cone: Cone, theta: Array) -> accept.Ca
         if found and threshold < 1e-9:  # The last is for a Q that is faint all over.
             break
         ranks = [
-            piece.size if piece.weight in problem.positive else rank
-            for piece, rank in zip(cone.frame.pieces, cone.ranks(point, threshold))
+            block.size if block.weight in problem.space.positive else rank
+            for block, rank in zip(cone.embedding.blocks, cone.ranks(point, threshold))
         ]
-        rank_Q = sum(rank for piece, rank in zip(cone.frame.pieces, ranks) if piece.weight == 0)
+        rank_Q = sum(rank for block, rank in zip(cone.embedding.blocks, ranks) if block.weight == 0)
         if rank_Q < problem.sizes[0] and ranks not in tried:
             tried.append(ranks)
-            if candidate := accept.examine(problem, cone.frame.push(cone.polished(point, ranks))):
+            if candidate := accept.examine(problem, cone.embedding.apply(cone.polished(point, ranks))):
                 found.append(candidate)
     return min(found, key=lambda candidate: max(candidate.gap, 1e-12), default=None)
 
@@ -263,11 +264,11 @@ def _decide_custom(verdict: Verdict, solver: Solver) -> Verdict:
     if verdict.cost is None or meets(join(verdict.cost.blocks)):
         return verdict
     cp, cone = cvxpy(), problem.cone
-    sizes, scale = cone.frame.sizes, problem.rules.normalization.vector
-    size = np.linalg.norm(problem.theta_of(verdict.cost))
-    lift = size * problem.coordinates(cone.frame.push(np.eye(cone.frame.dimension))).T
-    strict = cone.frame.identity(
-        lambda w: w in problem.positive or (w == 0 and verdict.status == Status.FEASIBLE)
+    sizes, scale = cone.embedding.sizes, problem.rules.normalization.vector
+    size = np.linalg.norm(problem.space.theta_of(verdict.cost))
+    lift = size * problem.space.coordinates(cone.embedding.apply(np.eye(cone.embedding.dimension))).T
+    strict = cone.embedding.identity(
+        lambda w: w in problem.space.positive or (w == 0 and verdict.status == Status.FEASIBLE)
     )
 
     def consistent(x: Any) -> list[Any]:
@@ -279,7 +280,7 @@ def _decide_custom(verdict: Verdict, solver: Solver) -> Verdict:
 
     def attempt(one: Solver) -> Verdict:
         try:
-            theta = cone.frame.push(cone.project(optimize(one, sizes, widest)))
+            theta = cone.embedding.apply(cone.project(optimize(one, sizes, widest)))
         except SolverFailure:
             separated = problem.rules.with_row(Linear(_cut(problem, one, lift, consistent), ">="), cut=True)
             found: Verdict | None = _decide_linear(Problem(problem.observed, problem.i, separated), one)
@@ -287,7 +288,7 @@ def _decide_custom(verdict: Verdict, solver: Solver) -> Verdict:
                 return found
             raise
         if verdict.status == Status.BOUNDARY and (candidate := _singular_candidate(problem, cone, theta)):
-            theta = problem.theta(candidate.blocks)
+            theta = problem.space.theta(candidate.blocks)
         found = accept.with_cost(verdict, theta, margin=1e-7)
         if found and found.cost and meets(join(found.cost.blocks)):
             return replace(found, source=one.name)
@@ -308,7 +309,7 @@ def _cut(problem: Problem, solver: Solver, lift: Array, consistent: Any) -> Arra
         own = [scale @ allowed == 1, *in_cone(allowed, problem.sizes), *custom.on(allowed)]
         return cp.norm(allowed - lift @ x), [*consistent(x), *own]
 
-    near = lift @ optimize(solver, problem.frame.sizes, closest)
+    near = lift @ optimize(solver, problem.embedding.sizes, closest)
     normal = allowed.value - near
     if np.linalg.norm(normal) < 1e-4 * np.linalg.norm(near):
         raise SolverFailure("your own constraints touch the solution set, which is beyond exact checking")

@@ -14,7 +14,8 @@ from isdg_opt.checker.verify import verify_document
 from isdg_opt.errors import ConvergenceError, GeometryError, InputError
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.inverse.certificate import Certificate, Status, Verdict
-from isdg_opt.inverse.problem import Observed, Problem
+from isdg_opt.inverse.observed import Observed
+from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.inverse.solver import Solver
 from isdg_opt.io.documents import read_json

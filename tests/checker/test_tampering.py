@@ -129,5 +129,6 @@ def test_the_checker_imports_no_solver_and_nothing_of_the_search():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
-                standard = name in ("__future__", "dataclasses", "math", "typing", "numpy", "flint")
+                standard = name in ("__future__", "dataclasses", "math", "typing", "collections.abc", "numpy", "flint")
+                standard |= name in ("numpy.typing", "scipy.linalg")
                 assert standard or name.startswith("isdg_opt.checker."), name

@@ -1,0 +1,188 @@
+"""The costs that a structure allows, in balanced units, before any gain is looked at."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from isdg_opt.forward.units import Units
+from isdg_opt.inverse.cone import Cone, orthonormal
+from isdg_opt.inverse.embedding import Block, Embedding
+from isdg_opt.inverse.rules import Rules
+from isdg_opt.model.arrays import Array, symmetric, unit_diagonal
+from isdg_opt.model.coordinates import join, spans, split, svec
+from isdg_opt.model.cost import Cost
+
+
+class CostSpace:
+    """Player i's costs under ``rules``, in three coordinates.
+
+    - A ``Cost`` is in the user's units.
+    - ``theta`` joins the coordinates of the balanced Q and each R, then one slack for each inequality.
+    - A *point* joins the free semidefinite blocks, which ``embedding`` takes to ``theta``.
+
+    Attributes:
+        sizes, width: the sizes of Q and each R, and how many coordinates they have together.
+        outer: ``sizes``, then a 1 for each slack.
+        positive: the weights and slacks that every admissible cost has positive definite.
+        stretch: multiplies a cost's coordinates to balance them.
+    """
+
+    def __init__(self, units: Units, i: int, rules: Rules) -> None:
+        self.units, self.i, self.rules, self.sizes = units, i, rules, rules.sizes
+        self.width, self.stretch = spans(self.sizes)[-1].stop, units.stretch
+        relations = [row.relation for row in rules.linear if row.relation != "=="]
+        self.outer = (*self.sizes, *[1] * len(relations))
+        strict = {len(self.sizes) + k for k, relation in enumerate(relations) if relation == ">"}
+        self.positive = {1 + i} | strict
+
+    def function(self, vector: Array) -> Array:
+        """A linear function of the user's cost, as a function of ``theta``."""
+        return self.padded(vector / self.stretch)
+
+    def coordinates(self, theta: Array) -> Array:
+        """The coordinates of the cost in the user's units."""
+        return theta[..., : self.width] / self.stretch
+
+    def theta(self, blocks: Sequence[Array]) -> Array:
+        """Balanced weights with the slacks that they imply."""
+        theta = self.padded(join(blocks))
+        slacks = self.rule_rows[: len(self.rules.linear), self.width :]
+        theta[self.width :] = -(self.rule_rows[: len(slacks)] @ theta) @ slacks
+        return theta
+
+    def theta_of(self, cost: Cost) -> Array:
+        """``theta`` for a cost in the user's units."""
+        return self.theta(self.units.balanced(cost.blocks))
+
+    def point(self, theta: Array) -> Array:
+        """The point of ``embedding`` that gives ``theta``."""
+        H = self.outputs[1]
+        if H is None:
+            return self.embedding.adjoint(theta)
+        readers = np.linalg.pinv(H)
+        blocks = [Block(0, np.arange(self.sizes[0]), readers[:, rows]) for w, rows in self.groups if w == 0]
+        return Embedding(self.outer, (*blocks, *self.embedding.blocks[len(blocks) :])).adjoint(theta)
+
+    @cached_property
+    def outputs(self) -> tuple[Array, Array | None]:
+        """The unit of each output, and H with rows of unit length in balanced units."""
+        if self.rules.outputs is None:
+            return self.units.state, None
+        H = self.rules.outputs * self.units.state
+        lengths = np.linalg.norm(H, axis=1)
+        return lengths, H / lengths[:, None]
+
+    @cached_property
+    def groups(self) -> list[tuple[int, Array]]:
+        """Each weight's sets of rows that its pattern connects."""
+        groups: list[tuple[int, Array]] = []
+        for w, mask in enumerate(self.rules.patterns):
+            live = np.flatnonzero(mask.diagonal())
+            if mask.all() or mask.sum() == len(live):
+                groups += [(w, live)] if mask.all() else [(w, row) for row in live[:, None]]
+            else:
+                labels = connected_components(mask, directed=False)[1]
+                groups += [(w, np.flatnonzero(labels == label)) for label in np.unique(labels[live])]
+        return groups
+
+    @cached_property
+    def embedding(self) -> Embedding:
+        H = self.outputs[1]
+        blocks = [
+            Block(0, np.arange(self.sizes[0]), H[rows].T) if w == 0 and H is not None else Block(w, rows)
+            for w, rows in self.groups
+        ]
+        blocks += [Block(w, np.arange(1)) for w in range(len(self.sizes), len(self.outer))]
+        return Embedding(self.outer, tuple(blocks))
+
+    @cached_property
+    def rule_rows(self) -> Array:
+        """The linear conditions at unit length with their slacks, then the zeros that lie inside a block."""
+        rows, slack = [], self.width
+        for vector, relation in self.rules.linear:
+            row = self.function(vector)
+            rows.append(row / np.linalg.norm(row))
+            if relation != "==":
+                rows[-1][slack], slack = -1, slack + 1
+        H = self.outputs[1]
+        for w, group in self.groups:
+            allowed = self.rules.patterns[w][np.ix_(group, group)]
+            if allowed.all():
+                continue
+            readers = (np.linalg.pinv(H).T if w == 0 and H is not None else np.eye(self.sizes[w]))[group]
+            for a, b in np.argwhere(np.triu(~allowed)):
+                rows.append(self.padded(np.zeros(self.width)))
+                rows[-1][spans(self.sizes)[w]] = svec(symmetric(np.outer(readers[a], readers[b])))
+        return np.array(rows).reshape(-1, spans(self.outer)[-1].stop)
+
+    @cached_property
+    def rule_cone(self) -> Cone:
+        """Every cost that the rules allow, whatever the gains."""
+        return Cone(self.embedding, *orthonormal(self.embedding.adjoint(self.rule_rows), 1e-12))
+
+    def admissible(self, theta: Array) -> list[Array]:
+        """Balanced weights that obey the patterns and are semidefinite with room for round-off.
+
+        ``theta`` is meant to be semidefinite already, so this only moves it by its own error.
+        """
+        blocks, size = [], np.abs(theta[: self.width]).max()
+        for w, (block, mask) in enumerate(zip(split(theta, self.sizes), self.rules.patterns)):
+            used = (block.diagonal() > 1e-15 * size) | (w == 1 + self.i)
+            block = block * np.outer(used, used) * (mask if w or self.rules.outputs is None else 1) + 0.0
+            if used.any():
+                block[used, used] += _lift(block if used.all() else block[np.ix_(used, used)])
+            blocks.append(block)
+        return blocks
+
+    @cached_property
+    def scale_is_positive(self) -> bool:
+        """Whether the normalisation is positive at every admissible cost."""
+        blocks = split(self.rules.normalization.vector, self.sizes)
+        diagonal = all((block == np.diag(np.abs(block.diagonal()))).all() for block in blocks)
+        return bool(diagonal and blocks[1 + self.i].any())
+
+    def scale(self, blocks: Sequence[Array]) -> float:
+        """The value of the normalisation at balanced weights, or 0 if it is not clearly positive."""
+        function, coordinates = self.rules.normalization.vector / self.stretch, join(blocks)
+        scale = float(function @ coordinates)
+        clear = scale > 1e-9 * np.abs(function).max() * np.abs(coordinates).max()
+        return scale if clear or self.scale_is_positive else 0.0
+
+    def cost(self, blocks: Sequence[Array], normalization: Array | None = None) -> Cost:
+        """Admissible balanced weights as a normalised cost, in which not even round-off shows as negative.
+
+        By default the normalisation is the rules', or unit trace for a cost that this cannot scale.
+        """
+        weights = self.units.original(blocks)
+        if normalization is None:
+            scale = self.scale(blocks) or sum(np.trace(weight) for weight in weights)
+        else:
+            scale = normalization @ join(weights)
+        weights = [weight / scale for weight in weights]
+        for weight in weights:
+            for lift in (1e-15, 1e-14, 1e-13, 1e-12, 1e-11):
+                if len(weight) == 1 or np.linalg.eigvalsh(weight)[0] >= 0:
+                    break
+                weight += lift * np.diag(weight.diagonal())
+        return Cost._trusted(weights)
+
+    def padded(self, rows: Array) -> Array:
+        slacks = len(self.outer) - len(self.sizes)
+        return np.concatenate([rows, np.zeros((*rows.shape[:-1], slacks))], axis=-1) if slacks else rows
+
+
+def _lift(block: Array) -> Array | float:
+    """What makes a nearly semidefinite block definite, in proportion to its diagonal where that will do."""
+    room = 1e-15 * (4 + len(block))
+    if block.diagonal().min() > 0:
+        if len(block) == 1:
+            return 0.0
+        values = np.linalg.eigvalsh(unit_diagonal(block))
+        if values[0] > -1e-12:
+            return block.diagonal() * max(0.0, room * values[-1] - values[0])
+    values = np.linalg.eigvalsh(block)
+    return float(max(0.0, room * values[-1] - values[0]))

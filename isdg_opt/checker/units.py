@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from isdg_opt.checker.balancing import Feedback, balancing_exponents
+from isdg_opt.checker.balls import require
 
 
 def read_units(certificate: Any, games: list[Any]) -> list[Any]:
@@ -17,4 +18,9 @@ def read_units(certificate: Any, games: list[Any]) -> list[Any]:
         D = np.array([np.hstack(c["D"]) for c in game.get("noise", [])]).reshape(-1, *B.shape)
         conditions.append(Feedback(A - B @ K, B, D, K))
     state, inputs = balancing_exponents(conditions)
-    return [state, *np.split(inputs, np.cumsum([len(K) for K in games[0]["K"]])[:-1])]
+    given = [np.array(powers) for powers in certificate["units"]]
+    require(
+        np.abs(np.concatenate(given) - np.append(state, inputs)).max() < 20,
+        "the units do not balance the game",
+    )
+    return given

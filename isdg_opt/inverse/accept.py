@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from isdg_opt.tolerances import GAIN_TOLERANCE
 from isdg_opt.errors import ConvergenceError
 from isdg_opt.forward.loop import best_response, relative_gap
 from isdg_opt.forward.lyapunov import is_definite
@@ -23,6 +22,7 @@ from isdg_opt.inverse.certificate import (
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.cost import Cost
+from isdg_opt.tolerances import GAIN_TOLERANCE
 
 DEFINITE = 1e-9
 """In balanced units, a weight counts as definite when its least eigenvalue is this share of the largest."""

@@ -141,7 +141,8 @@ def witness_data(problem: Problem, multipliers: Array) -> dict[str, Any]:
         for loop, X, change in zip(problem.loops, moments, changes)
     ]
     linear = [
-        -2 / size * y / np.linalg.norm(problem.space.function(row.vector)) for y, row in zip(of_rules, rules.linear)
+        -2 / size * y / np.linalg.norm(problem.space.function(row.vector))
+        for y, row in zip(of_rules, rules.linear)
     ]
     savings = 2 / size * problem.dual_slack(of_rules, of_rows)
     fill = [np.zeros(mask.shape) for mask in rules.patterns]

@@ -80,7 +80,9 @@ class Cone:
         if np.linalg.norm(reach) < 1e-7:
             return Margin(0 * reach, self.rows @ trace @ self.mix)
         drift = self.rows @ shape
-        x, y = minimize(solver, self.embedding.sizes, trace, self.rows - np.outer(drift, trace) / size, -drift)
+        x, y = minimize(
+            solver, self.embedding.sizes, trace, self.rows - np.outer(drift, trace) / size, -drift
+        )
         return Margin(self.project(x + (size - trace @ x) / size * shape) / size, -y @ self.mix)
 
     def ranks(self, point: Array, threshold: float) -> list[int]:
@@ -92,7 +94,8 @@ class Cone:
     def ranges(self, point: Array, ranks: Sequence[int]) -> list[Array]:
         """The leading eigenvectors of each block."""
         return [
-            vectors[:, len(vectors) - rank :] for (_, vectors), rank in zip(self.embedding.spectra(point), ranks)
+            vectors[:, len(vectors) - rank :]
+            for (_, vectors), rank in zip(self.embedding.spectra(point), ranks)
         ]
 
     def polished(self, point: Array, ranks: Sequence[int]) -> Array:

@@ -27,7 +27,9 @@ def forced_face(problem):  # type: ignore[no-untyped-def]  # Temporary.
     return problem.forced_face
 
 
-def find_forced_face(whole: Cone, space: CostSpace, loops: Sequence[ClosedLoop]) -> tuple[Cone, list[Array]] | None:
+def find_forced_face(
+    whole: Cone, space: CostSpace, loops: Sequence[ClosedLoop]
+) -> tuple[Cone, list[Array]] | None:
     """The cone without those directions, and each block's remaining range. None if there are none."""
     cone, ranges = whole, [np.eye(size) for size in space.embedding.sizes]
     sources = [(loop, iter([axis])) for loop in loops[:1] for axis in np.eye(space.sizes[0])]

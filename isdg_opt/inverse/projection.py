@@ -33,7 +33,9 @@ def projected_identities(problem: Problem) -> Iterator[Array]:
 
 def _projections(problem: Problem, rows: Array, rough: bool) -> Iterator[Array]:
     embedding, i = problem.embedding, problem.i
-    rows = embedding.adjoint(np.vstack([rows, problem.space.rule_rows]) if len(problem.space.rule_rows) else rows)
+    rows = embedding.adjoint(
+        np.vstack([rows, problem.space.rule_rows]) if len(problem.space.rule_rows) else rows
+    )
     weights = embedding.spread([block.weight for block in embedding.blocks])
     identity, own = embedding.identity(), weights == 1 + i
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from isdg_opt.checker.proofs import INFEASIBLE_BOUND
-from isdg_opt.tolerances import GAIN_TOLERANCE
 from isdg_opt.errors import ConvergenceError, InputError
 from isdg_opt.inverse import accept
 from isdg_opt.inverse.certificate import Status, Verdict, witness_data
@@ -25,6 +24,7 @@ from isdg_opt.inverse.rules import Linear
 from isdg_opt.inverse.solver import Solver, SolverFailure, cvxpy
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join
+from isdg_opt.tolerances import GAIN_TOLERANCE
 
 _ROUNDS = 4
 _ATTEMPTS_BEFORE_THIN = 3
@@ -177,7 +177,9 @@ class _Search:
         if not np.isfinite(savings).all():
             return
         slack = max(0.0, -embedding.eigenvalues(savings).min())
-        on_Q, on_R = (savings @ embedding.identity(lambda w, s=s: w in s) for s in ({0}, problem.space.positive))  # type: ignore[misc]
+        on_Q, on_R = (
+            savings @ embedding.identity(lambda w, s=s: w in s) for s in ({0}, problem.space.positive)
+        )  # type: ignore[misc]
         if on_Q > 0 and slack / on_Q < self.against_Q[0]:
             self.against_Q = slack / on_Q, multipliers
         if on_R > 0 and slack / on_R < self.against_R[0]:

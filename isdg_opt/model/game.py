@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from isdg_opt.model.arrays import Array
+from isdg_opt.model.arrays import Array, MatricesLike
 from isdg_opt.model.cost import Cost, as_costs
 from isdg_opt.model.system import System, as_gains, as_system
 
@@ -15,13 +15,21 @@ GAME_FORMAT = 1
 
 @dataclass(frozen=True, init=False, eq=False)
 class Game:
-    """A system, with the players' costs and gains where those are known."""
+    """A system, with the players' costs and gains where those are known.
+
+    Args:
+        system: the plant.
+        costs: one a player.
+        gains: each player's K_i, of the law ``u_i = -K_i x``.
+    """
 
     system: System
     costs: list[Cost] | None
     gains: list[Array] | None
 
-    def __init__(self, system: System, costs: Sequence[Cost] | None = None, gains: Any = None) -> None:
+    def __init__(
+        self, system: System, costs: Sequence[Cost] | None = None, gains: MatricesLike | None = None
+    ) -> None:
         vars(self).update(
             system=as_system(system),
             costs=None if costs is None else list(as_costs(system, costs)),
@@ -37,13 +45,12 @@ class Game:
             "players": list(system.players),
             "states": list(system.states),
             "controls": [list(names) for names in system.controls],
-            "A": system.A.tolist(),
-            "B": [b.tolist() for b in system.B],
+            **system.written(),
         }
-        if system.noise:
-            document["noise"] = [{"C": C.tolist(), "D": [d.tolist() for d in D]} for C, D in system.noise]
-        if system.E is not None:
-            document["E"] = system.E.tolist()
+        if system.parameters:
+            document["parameters"] = {name: item.to_dict() for name, item in system.parameters.items()}
+        if any(system.delay):
+            document["delay"] = list(system.delay)
         if system.discount:
             document["discount"] = system.discount
         if system.limits:

@@ -2,30 +2,36 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from isdg_opt.errors import InputError
+from isdg_opt.errors import InputError, warn
 from isdg_opt.model.arrays import (
     Array,
+    MatricesLike,
+    MatrixLike,
     as_choice,
     as_integer,
     as_matrix,
     as_number,
-    as_shaped,
     as_shaped_list,
-    as_square,
     count,
-    depth,
-    dims,
     frozen,
-    is_sequence,
 )
+from isdg_opt.model.formulas import PROPORTIONAL, Formulas, read_formulas
+from isdg_opt.model.matrices import Matrices
+from isdg_opt.model.names import as_control_names, as_names, chosen_labels, require_distinct
+from isdg_opt.model.parameters import Delay, Parameter, ParameterLike, as_delays, as_parameters
 from isdg_opt.model.signals import Limit, as_limits, as_units
+
+_NOISE_GUESS = 0.1
+"""Where the fit of proportional noise starts. The variance is linear in its square, so any start will do."""
+
+_DESCRIPTIVE = ("time", "discount", "states", "controls", "players", "limits", "units", "delay")
+"""The arguments of ``System`` that are kept as they are, under their own names."""
 
 
 class NoiseChannel(NamedTuple):
@@ -35,24 +41,49 @@ class NoiseChannel(NamedTuple):
     D: tuple[Array, ...]
 
 
+class StateSpace(Protocol):
+    """A state-space model, such as python-control's or SciPy's."""
+
+    @property
+    def A(self) -> MatrixLike: ...
+
+    @property
+    def B(self) -> MatrixLike: ...
+
+
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class System:
     """``dx = (Ax + Σ B_j u_j) dt + Σ_k (C_k x + Σ D_kj u_j) dW_k + E dV``.
 
     With ``time="discrete"`` the right-hand side is the next state, and the noises have unit variance.
 
+    An entry of any matrix may be text: an expression in ``parameters``, such as ``"-damping/mass"``, or
+    ``"?"`` for a fitted parameter of its own. The attributes ``A``, ``B``, ``noise`` and ``E`` hold
+    numbers: the entries at the parameters' values or guesses.
+
     Args:
         A: n×n.
         B: one n×m_j matrix a player.
-        C, D: one noise channel. Either may be left out, and is then zero.
-        noise: several channels instead, each ``{"C": ..., "D": [...]}`` or a pair ``(C, D)``.
+        C: n×n, the state's part in one noise channel. By default zero.
+        D: one n×m_j matrix a player, the controls' part in that channel. By default zero. Or
+            ``"proportional"``: each control gets a channel of its own, ``s_j B_j u_j dW``, and each
+            player's size s_j is the fitted parameter ``control_noise_j``.
+        noise: several channels instead of C and D, each ``{"C": ..., "D": [...]}`` or a pair ``(C, D)``.
         E: n×q, the additive noise, independent of the channels.
+        time: ``"continuous"`` or ``"discrete"``.
         discount: the rate ρ. Costs are weighted by ``exp(-ρt)``, or by ``(1 + ρ)**-k`` at step k.
-        states, controls, players: names. ``controls`` has one list a player.
+        states: the states' names.
+        controls: one list of names a player.
+        players: the players' names.
         limits: where controls saturate, by name: ``{"u1": 40, "u2": [-10, 25]}``. One number stands for
             both signs, and None for an end that is open. Recorded rows near a limit are left out of the fit.
         units: the unit of any state or control, by name, such as ``{"x1": "m"}``. Recordings whose headings
             name another unit are converted.
+        parameters: what is known of each, by name. ``{"guess": 7}`` is fitted from the recordings.
+            ``{"value": 5, "error": 0.5}`` was measured elsewhere, with that standard error.
+            ``{"value": 5}``, or just ``5``, is exact.
+        delay: how late each player acts, in seconds, or in steps in discrete time. Each is a number or the
+            name of a parameter.
     """
 
     A: Array
@@ -66,86 +97,146 @@ class System:
     players: tuple[str, ...]
     limits: dict[str, Limit]
     units: dict[str, str]
+    parameters: dict[str, Parameter]
+    delay: tuple[Delay, ...]
+    formulas: Formulas
+    matrices: Matrices
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any = None,
-        D: Any = None,
+        A: MatrixLike,
+        B: MatricesLike,
+        C: MatrixLike | None = None,
+        D: MatricesLike | None = None,
         *,
-        noise: Sequence[Any] | None = None,
-        E: Any = None,
+        noise: Sequence[Mapping[str, MatricesLike] | Sequence[MatricesLike | None]] | None = None,
+        E: MatrixLike | None = None,
         time: str = "continuous",
         discount: float = 0.0,
         states: Sequence[str] | None = None,
-        controls: Sequence[Any] | None = None,
+        controls: Sequence[Sequence[str]] | None = None,
         players: Sequence[str] | None = None,
         limits: Mapping[str, float | Sequence[float | None]] | None = None,
         units: Mapping[str, str] | None = None,
+        parameters: Mapping[str, ParameterLike] | None = None,
+        delay: Sequence[Delay] | Delay | None = None,
     ) -> None:
-        A = as_square(A, "A")
-        n = len(A)
-        B = tuple(_tall(b, f"B for player {i + 1}", n) for i, b in enumerate(_split_players(B, n)))
+        proportional = isinstance(D, str) and D == PROPORTIONAL
+        D = None if proportional else D
         if C is not None or D is not None:
             if noise is not None:
                 raise InputError("Give either C and D for one noise channel, or noise for a list, not both.")
             noise = [(C, D)]
-        if noise is not None and not is_sequence(noise):
-            raise InputError('noise must be a list of channels, each {"C": ..., "D": [...]}.')
-        states = _names(states, "states", [f"x{a + 1}" for a in range(n)])
-        controls = _control_names(controls, [b.shape[1] for b in B])
+        formulas, texts = read_formulas([A, B, [] if noise is None else noise, E], proportional)
+        states = as_names(states, "states", [f"x{a + 1}" for a in range(len(formulas.constants.drift))])
+        controls = as_control_names(controls, formulas.inputs)
         control_names = [name for names in controls for name in names]
-        _require_distinct([*states, *control_names], "state or control")
-        players = _names(players, "players", [f"Player {i + 1}" for i in range(len(B))])
-        _require_distinct(players, "player")
+        require_distinct([*states, *control_names], "state or control")
+        players = as_names(players, "players", [f"Player {i + 1}" for i in range(len(controls))])
+        require_distinct(players, "player")
+        formulas = formulas.parsed(texts, states, control_names)
+        time, known = as_choice(time, "time", ("continuous", "discrete")), _completed(parameters, formulas)
         vars(self).update(
-            A=A,
-            B=B,
-            noise=tuple(_channel(item, k, B) for k, item in enumerate(noise or ())),
-            E=None if E is None else _tall(E, "E", n),
-            time=as_choice(time, "time", ("continuous", "discrete")),
+            _numeric_parts(formulas.finite_at({name: p.value for name, p in known.items()}), formulas),
+            time=time,
             discount=as_number(discount, "discount"),
             states=states,
             controls=controls,
             players=players,
             limits=as_limits(limits, control_names),
             units=as_units(units, [*states, *control_names]),
+            parameters=known,
+            delay=as_delays(delay, players, known, time == "discrete"),
         )
+        for name in self.parameters:
+            if not (known[name].exact or name in formulas.names or name in self.delay):
+                raise InputError(f"No entry uses the parameter {name!r}. Use it, or leave it out.")
 
     @classmethod
-    def from_statespace(cls, model: Any, inputs: Sequence[int] | None = None, **options: Any) -> System:
-        """Take A, B and the kind of time from a python-control or SciPy state-space model.
+    def from_statespace(
+        cls, model: StateSpace, inputs: Sequence[int] | int | None = None, **options: Any
+    ) -> System:
+        """Take A, B, the kind of time and any chosen names from a python-control or SciPy model.
 
-        ``inputs`` gives each player's number of consecutive inputs; by default one player has them all.
-        The model's C and D describe outputs, not noise, and are ignored. ``options`` go to ``System``.
+        Args:
+            model: in state-space form. Its C and D describe outputs, not noise, and are ignored.
+            inputs: each player's number of consecutive inputs. By default one player has them all.
+            **options: further arguments of ``System``. Give ``time`` if the model leaves it unspecified.
         """
         if not (hasattr(model, "A") and hasattr(model, "B")):
             raise InputError("The model has no A and B. Convert it to state-space form first.")
         B = as_matrix(model.B, "The model's B")
-        sizes = [B.shape[1]] if inputs is None else [as_integer(m, "Each of inputs") for m in inputs]
+        listed = np.ravel(np.asarray(B.shape[1] if inputs is None else inputs, dtype=object))
+        sizes = [as_integer(m, "Each of inputs") for m in listed]
         if sum(sizes) != B.shape[1]:
             raise InputError(
-                f"inputs adds up to {sum(sizes)}, but the model has {count(B.shape[1], 'input')}."
+                f"inputs adds up to {sum(sizes)}, but the model has {count(B.shape[1], 'input')}. "
+                "List each player's number of inputs."
             )
-        options.setdefault("time", "discrete" if getattr(model, "dt", None) else "continuous")
-        return cls(model.A, np.split(B, np.cumsum(sizes)[:-1], axis=1), **options)
+        step = getattr(model, "dt", 0)
+        # SciPy's continuous models also have dt=None. Only python-control's have the method isctime.
+        if step is None and hasattr(model, "isctime") and "time" not in options:
+            warn(
+                "The model has dt=None, which leaves its kind of time unspecified. It is taken as "
+                'continuous. Pass time="continuous" or time="discrete".',
+                stacklevel=2,
+            )
+        options.setdefault("time", "discrete" if step else "continuous")
+        cuts = np.cumsum(sizes)[:-1]
+        states = options.setdefault("states", chosen_labels(model, "state_labels", len(B)))
+        labels = chosen_labels(model, "input_labels", B.shape[1])
+        if labels and not set(labels) & set(np.ravel(states).tolist()):
+            options.setdefault("controls", [own.tolist() for own in np.split(np.array(labels), cuts)])
+        return cls(model.A, np.split(B, cuts, axis=1), **options)
 
     def replace(self, **changes: Any) -> System:
-        """A copy with some arguments changed, such as ``system.replace(A=2 * system.A)``."""
-        arguments = dict(vars(self))
-        if "C" in changes or "D" in changes:
-            if len(self.noise) > 1:
+        """A copy with some arguments changed, such as ``system.replace(A=2 * system.A)``.
+
+        Args:
+            **changes: arguments of ``System``. ``parameters`` changes only those that it names, as in
+                ``system.replace(parameters={"mass": 20})``.
+        """
+        arguments = self.written() | {name: getattr(self, name) for name in _DESCRIPTIVE}
+        if "noise" in changes:
+            arguments.pop("D", None)
+        elif "C" in changes or "D" in changes:
+            if len(channels := arguments.pop("noise", [])) > 1:
                 raise InputError("This system has several noise channels. Replace noise, not C or D.")
-            arguments.update(self.noise[0]._asdict() if self.noise else {}, noise=None)
-        return System(**(arguments | changes))
+            arguments = (channels[0] if channels else {}) | arguments
+        changed = as_parameters(changes.pop("parameters", None))
+        if not self.parameters and not changed:
+            return System(**(arguments | changes))
+        for name in changed:
+            if name not in self.parameters and not changes:
+                raise InputError(f"There is no parameter {name!r}. There are: {', '.join(self.parameters)}.")
+        # The new entries may no longer use some old parameters. A trial with exact values tells which.
+        stated = self.parameters | changed
+        arguments |= changes
+        trial = System(**(arguments | {"delay": None}), parameters={k: p.value for k, p in stated.items()})
+        used = {*trial.formulas.names, *np.ravel(arguments["delay"]).tolist(), *changed}
+        return System(**arguments, parameters={k: p for k, p in stated.items() if k in used})
+
+    def written(self) -> dict[str, Any]:
+        """The arguments A, B and, where there are any, noise, D and E, as lists of numbers and texts."""
+        drift, noise, additive = self.formulas.written()
+        cuts = np.cumsum(self.weight_sizes)[:-1]
+        A, *B = (block.tolist() for block in np.split(drift, cuts, axis=1))
+        arguments: dict[str, Any] = {"A": A, "B": B}
+        for channel in noise:
+            C, *D = (block.tolist() for block in np.split(channel, cuts, axis=1))
+            arguments.setdefault("noise", []).append({"C": C, "D": D})
+        if self.formulas.proportional:
+            arguments["D"] = PROPORTIONAL
+        return arguments | ({"E": additive.tolist()} if additive.size else {})
 
     @property
     def n_states(self) -> int:
+        """n, the number of states."""
         return len(self.A)
 
     @property
     def n_players(self) -> int:
+        """The number of players."""
         return len(self.B)
 
     @property
@@ -165,7 +256,13 @@ class System:
 
     @property
     def discrete(self) -> bool:
+        """Whether time is discrete."""
         return self.time == "discrete"
+
+    @property
+    def uncertain(self) -> tuple[str, ...]:
+        """The matrices' parameters that are to be fitted or have an error."""
+        return tuple(name for name in self.formulas.names if not self.parameters[name].exact)
 
     def __repr__(self) -> str:
         return (
@@ -174,7 +271,7 @@ class System:
         )
 
 
-def as_system(system: Any) -> System:
+def as_system(system: object) -> System:
     """``system`` itself, or an error that says how to get one."""
     if not isinstance(system, System):
         raise InputError(
@@ -184,7 +281,7 @@ def as_system(system: Any) -> System:
     return system
 
 
-def as_player(system: System, player: Any) -> int:
+def as_player(system: System, player: int | str) -> int:
     """The index of a player, given by name or by an index that counts from 0."""
     if isinstance(player, str) and player in system.players:
         return system.players.index(player)
@@ -194,77 +291,58 @@ def as_player(system: System, player: Any) -> int:
     return int(player)
 
 
-def as_gains(system: System, gains: Any, name: str = "K") -> tuple[Array, ...]:
+def as_gains(system: System, gains: object, name: str = "K") -> tuple[Array, ...]:
     """One m_i×n gain a player."""
     return as_shaped_list(gains, name, [(m, system.n_states) for m in system.n_inputs])
 
 
-def _split_players(B: Any, n: int) -> list[Any]:
-    """Tell a list of players' matrices from one player's bare matrix."""
-    levels = depth(B)
-    if levels == 1 and is_sequence(B) and not B:
-        raise InputError("B is empty. Give one matrix a player.")
-    if levels >= 3 or (n == 1 and (levels == 1 or is_sequence(B))):
-        return list(B)
-    if levels < 2 or not is_sequence(B):
-        return [B]
-    if len(B) != n or not all(is_sequence(row) for row in B):
-        return list(B) if all(np.size(item) == n for item in B) else [B]
-    if all(len(row) == n for row in B):
-        raise InputError(
-            f"B could be one {n}×{n} matrix or {n} players' columns. "
-            "Write [B] for one player, or give each player's matrix as a list of rows."
-        )
-    return [B]
-
-
-def _tall(value: Any, name: str, n: int) -> Array:
-    matrix = as_matrix(value, name, n)
-    if len(matrix) != n:
-        hint = "Is it transposed?" if matrix.shape[1] == n else "It needs one row a state."
-        raise InputError(f"{name} has {count(len(matrix), 'row')}, but A is {dims((n, n))}. {hint}")
-    return matrix
-
-
-def _channel(item: Any, index: int, B: tuple[Array, ...]) -> NoiseChannel:
-    where = f" of noise channel {index + 1}" if index else ""
-    if isinstance(item, Mapping) and set(item) <= {"C", "D"}:
-        item = item.get("C"), item.get("D")
-    if not is_sequence(item) or len(item) != 2:
-        raise InputError(f'Noise channel {index + 1} must be {{"C": ..., "D": [...]}}, with no other key.')
-    C, D = item
-    n = len(B[0])
-    return NoiseChannel(
-        frozen(np.zeros((n, n))) if C is None else as_shaped(C, f"C{where}", (n, n)),
-        as_shaped_list([0 * b for b in B] if D is None else D, f"D{where}", [b.shape for b in B]),
+def with_matrices(system: System, matrices: Matrices) -> System:
+    """A copy that has these numbers for its entries, and only the parameters that its delays name."""
+    copy = object.__new__(System)
+    vars(copy).update(
+        vars(system) | _numeric_parts(matrices, Formulas(matrices, (), system.n_inputs)),
+        parameters={name: item for name, item in system.parameters.items() if name in system.delay},
     )
+    return copy
 
 
-def _names(given: Any, what: str, default: list[str]) -> tuple[str, ...]:
-    if given is None:
-        return tuple(default)
-    names = [given] if isinstance(given, str) else given
-    if depth(names) != 1 or not all(isinstance(name, str) and name.strip() for name in names):
-        raise InputError(f"{what} must be a list of non-empty names.")
-    if len(names) != len(default):
-        raise InputError(f"{what} has {count(len(names), 'name')}, but the matrices call for {len(default)}.")
-    return tuple(str(name).strip() for name in names)
+def require_values(system: System) -> System:
+    """``system`` itself, unless it has an entry ``"?"`` for which there is not even a guess."""
+    for name in as_system(system).formulas.blanks:
+        if system.parameters[name] == Parameter(0.0, unknown=True):
+            raise InputError(f'{name} is "?". Give it a value, or use the system that identify has fitted.')
+    return system
 
 
-def _control_names(given: Any, sizes: list[int]) -> tuple[tuple[str, ...], ...]:
-    if given is None:
-        given = [None] * len(sizes)
-    elif len(sizes) == 1 and depth(given) < 2:
-        given = [given]
-    if not is_sequence(given) or len(given) != len(sizes):
-        raise InputError(f"controls must hold one list of names for each of the {len(sizes)} players.")
-    return tuple(
-        _names(names, f"controls for player {i}", [f"u{i}_{a + 1}" if m > 1 else f"u{i}" for a in range(m)])
-        for i, (names, m) in enumerate(zip(given, sizes), start=1)
-    )
+def _completed(given: object, formulas: Formulas) -> dict[str, Parameter]:
+    """The given parameters, then those that need no declaration. Every name in an entry must be one."""
+    parameters = as_parameters(given)
+    for name in formulas.blanks:
+        parameters.setdefault(name, Parameter(0.0, unknown=True))
+    for name in formulas.noise_sizes:
+        parameters.setdefault(name, Parameter(_NOISE_GUESS, unknown=True))
+    if "pi" in parameters:
+        raise InputError("pi is the circle constant. Give the parameter another name.")
+    for entry in formulas.entries:
+        if entry.expression:
+            entry.expression.require_names(parameters, "parameter")
+    return parameters
 
 
-def _require_distinct(names: Sequence[str], what: str) -> None:
-    name, uses = Counter(names).most_common(1)[0]
-    if uses > 1:
-        raise InputError(f"More than one {what} is named {name!r}. Give each its own name.")
+def _numeric_parts(matrices: Matrices, formulas: Formulas) -> dict[str, object]:
+    """The attributes of a ``System`` that hold its matrices."""
+    cuts = np.cumsum([len(matrices.drift), *formulas.inputs])[:-1]
+
+    def blocks(matrix: Array) -> tuple[Array, tuple[Array, ...]]:
+        first, *rest = (frozen(block.copy()) for block in np.split(matrix, cuts, axis=1))
+        return first, tuple(rest)
+
+    A, B = blocks(matrices.drift)
+    return {
+        "A": A,
+        "B": B,
+        "noise": tuple(NoiseChannel(*blocks(channel)) for channel in matrices.noise),
+        "E": frozen(matrices.additive) if matrices.additive.size else None,
+        "formulas": formulas,
+        "matrices": Matrices(*map(frozen, matrices)),
+    }

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from isdg_opt.errors import InputError
 from isdg_opt.model.arrays import Array, as_array, as_integer, count, depth, frozen, is_sequence
 from isdg_opt.model.system import System
 
+SignalLike: TypeAlias = ArrayLike | Sequence[ArrayLike]
+"""One array for all trials, or one a trial."""
+
 _COPY_LIMIT = 32 * 2**20
+"""Bytes. A larger array is viewed and not copied, so that a long recording is held only once."""
 
 
 class Trial(NamedTuple):
-    """One trial: ``t`` (samples,), ``x`` (samples, n), and one ``u`` (samples, m_i) a player."""
+    """One trial: ``t`` (samples,), ``x`` (samples, n), and one ``u`` (samples, m_i), or None, a player."""
 
     t: Array
     x: Array
-    u: tuple[Array, ...]
+    u: tuple[Any, ...]
     rows: Array | None
     """Each sample's row number before any were dropped, or None where none were."""
 
@@ -43,10 +49,12 @@ class Trajectories:
     Args:
         t: (samples,) for all trials, or one such array a trial. Increasing within a trial.
         x: (trials, samples, n), a list of (samples, n) arrays, or (samples, n) for a single trial.
-        u: a list with one item a player, each laid out like ``x``.
+        u: a list with one item a player, each laid out like ``x``. None stands for a player whose
+            controls were not recorded.
         rows: where samples are missing, each trial's increasing row numbers, or None for a whole trial.
             No lagged instrument reaches across a jump in them.
-        dropped_rows, notes: what a reader left out or assumed. Results repeat the notes.
+        dropped_rows: how many rows a reader left out.
+        notes: what a reader assumed. Results repeat these.
         sources: the columns that a reader computed controls from, sample for sample.
 
     ``t``, ``x`` and ``u`` come back as arrays where the trials allow, and otherwise as tuples with one array
@@ -63,32 +71,33 @@ class Trajectories:
 
     def __init__(
         self,
-        t: Any,
-        x: Any,
-        u: Any,
+        t: SignalLike,
+        x: SignalLike,
+        u: Sequence[SignalLike | None] | SignalLike,
         *,
-        rows: Sequence[Any] | None = None,
+        rows: Sequence[ArrayLike | None] | None = None,
         dropped_rows: int = 0,
         notes: Sequence[str] = (),
         sources: Sequence[Source] = (),
     ) -> None:
-        single = depth(x) <= 2 and depth(t) == 1 and not _is_scalar_trials(x, len(t))
-        x = _signal(x, "x", single)
-        u = [
-            _signal(u_i, f"u for player {i + 1}", single)
-            for i, u_i in enumerate(u if is_sequence(u) else [u])
+        single = depth(x) <= 2 and depth(t) == 1 and not _is_scalar_trials(x, t)
+        states = _signal(x, "x", single)
+        controls = [
+            None if u_i is None else _signal(u_i, f"u for player {i + 1}", single)
+            for i, u_i in enumerate(u if isinstance(u, list | tuple) else [u])
         ]
-        if not u:
-            raise InputError("u is empty. Give one array of controls a player.")
-        lengths = [len(trial) for trial in x]
-        for i, u_i in enumerate(u):
-            _require_lengths([len(trial) for trial in u_i], lengths, f"u for player {i + 1}")
+        if not controls:
+            raise InputError("u is empty. Give one array of controls a player, or None if there is none.")
+        lengths = [len(trial) for trial in states]
+        for i, u_i in enumerate(controls):
+            if u_i is not None:
+                _require_lengths([len(trial) for trial in u_i], lengths, f"u for player {i + 1}")
         for source in sources:
             _require_lengths([len(values) for values in source.values], lengths, f"The column {source.name}")
         vars(self).update(
             t=_clock(t, lengths),
-            x=x,
-            u=u,
+            x=states,
+            u=controls,
             rows=None if rows is None else _row_numbers(rows, lengths),
             dropped_rows=as_integer(dropped_rows, "dropped_rows", 0),
             notes=tuple(notes),
@@ -97,20 +106,38 @@ class Trajectories:
 
     @classmethod
     def from_trials(cls, trials: Sequence[Trial], **options: Any) -> Trajectories:
-        """Gather trials, for instance some of another recording's."""
+        """Gather trials, for instance some of another recording's.
+
+        Args:
+            trials: as ``Trajectories.trial`` returns them.
+            **options: further arguments of ``Trajectories``.
+        """
         if not trials:
             raise InputError("There are no trials. Give at least one.")
         t, x, u, rows = map(list, zip(*trials))
         gaps = any(numbers is not None for numbers in rows)
-        return cls(t, x, [list(u_i) for u_i in zip(*u)], rows=rows if gaps else None, **options)
+        controls = [None if all(one is None for one in u_i) else list(u_i) for u_i in zip(*u)]
+        for i, u_i in enumerate(controls):
+            if u_i and any(one is None for one in u_i):
+                raise InputError(
+                    f"The controls of player {i + 1} are recorded in only some trials. "
+                    "Leave them out of all, or pool the two kinds of trial as conditions."
+                )
+        return cls(t, x, controls, rows=rows if gaps else None, **options)
 
     def trial(self, index: int) -> Trial:
+        """One trial's samples.
+
+        Args:
+            index: counting from 0.
+        """
         t = self.t[index] if isinstance(self.t, tuple) else self.t
         rows = None if self.rows is None else self.rows[index]
-        return Trial(t, self.x[index], tuple(u_i[index] for u_i in self.u), rows)
+        return Trial(t, self.x[index], tuple(None if u_i is None else u_i[index] for u_i in self.u), rows)
 
     @property
     def n_trials(self) -> int:
+        """The number of trials."""
         return len(self.x)
 
     @property
@@ -120,11 +147,18 @@ class Trajectories:
 
     @property
     def n_states(self) -> int:
+        """The number of states."""
         return int(self.x[0].shape[1])
 
     @property
     def n_inputs(self) -> tuple[int, ...]:
-        return tuple(u_i[0].shape[1] for u_i in self.u)
+        """Each player's number of recorded controls."""
+        return tuple(0 if u_i is None else u_i[0].shape[1] for u_i in self.u)
+
+    @property
+    def unrecorded(self) -> tuple[int, ...]:
+        """The indices of the players whose controls were not recorded."""
+        return tuple(i for i, u_i in enumerate(self.u) if u_i is None)
 
     def __repr__(self) -> str:
         return (
@@ -133,25 +167,39 @@ class Trajectories:
         )
 
 
-def require_recording(system: System, data: Any) -> Trajectories:
+def require_recording(system: System, data: object) -> Trajectories:
     """``data`` itself, if it has the system's states and controls."""
     if not isinstance(data, Trajectories):
         raise InputError(
             f"data must be Trajectories, not {type(data).__name__}. Read a file or a DataFrame with "
             "load_trajectories, or pass known gains as gains=..."
         )
-    if (data.n_states, data.n_inputs) != (system.n_states, system.n_inputs):
+    expected = tuple(0 if i in data.unrecorded else m for i, m in enumerate(system.n_inputs))
+    if (data.n_states, data.n_inputs) != (system.n_states, expected):
         raise InputError(
             f"The recording has {count(data.n_states, 'state')} and inputs {list(data.n_inputs)}, "
             f"but the system has {count(system.n_states, 'state')} and inputs {list(system.n_inputs)}. "
-            "x must be (trials, samples, states), and u one such array a player."
+            "x must be (trials, samples, states), and u one such array, or None, a player."
         )
     return data
 
 
-def _is_scalar_trials(x: Any, samples: int) -> bool:
+def with_zero_controls(data: Trajectories, inputs: Sequence[int]) -> Trajectories:
+    """The recording with zeros, which take no memory, for the controls that were not recorded."""
+
+    def zeros(width: int) -> Array | tuple[Array, ...]:
+        if isinstance(data.x, tuple):
+            return tuple(np.broadcast_to(0.0, (len(trial), width)) for trial in data.x)
+        return np.broadcast_to(0.0, (*data.x.shape[:2], width))
+
+    filled = copy.copy(data)
+    vars(filled).update(u=[zeros(m) if u_i is None else u_i for u_i, m in zip(data.u, inputs)])
+    return filled
+
+
+def _is_scalar_trials(x: Any, t: Any) -> bool:
     """Whether a two-level ``x`` can only be (trials, samples) of a single state."""
-    return depth(x) == 2 and len(x) != samples and len(x) > 0 and np.size(x[0]) == samples
+    return depth(x) == 2 and len(x) != len(t) and len(x) > 0 and np.size(x[0]) == len(t)
 
 
 def _take(value: Any, name: str) -> Array:

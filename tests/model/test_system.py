@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import signal, sparse
 
-from isdg_opt.errors import InputError
+from isdg_opt.errors import DataWarning, InputError
 from isdg_opt.model.cost import Cost
 from isdg_opt.model.game import Game
 from isdg_opt.model.system import System, as_gains
@@ -85,7 +85,7 @@ def test_state_space_models(library, dt, time):
         ({"A": [[1, 2], [3]]}, "rows of different lengths"),
         ({"A": [[1, 2], [np.nan, 4]]}, r"NaN or infinite value at position \(2, 1\)"),
         ({"A": 1j * np.eye(2)}, "complex"),
-        ({"A": [["1", 2], [3, 4]]}, "not a number"),
+        ({"A": [[None, 2], [3, 4]]}, "not a number"),
         ({"B": [B, B.T]}, "B for player 2 has 3 rows, but A is 2×2. Is it transposed?"),
         ({"B": []}, "B is empty"),
         ({"B": [[1, 0], [0, 1]]}, "could be one 2×2 matrix or 2 players' columns"),
@@ -116,3 +116,17 @@ def test_gains_and_games_are_checked_against_the_system():
         Game({})
     with pytest.raises(InputError, match="Convert it to state-space"):
         System.from_statespace(signal.TransferFunction([1], [1, 1]))
+
+
+def test_a_model_brings_its_chosen_names_and_says_when_its_time_is_unspecified():
+    control = pytest.importorskip("control")
+    matrices = A, B, np.eye(2), np.zeros((2, 3))
+    named = control.ss(*matrices, states=["p", "v"], inputs=["a", "b", "c"])
+    system = System.from_statespace(named, [2, 1])
+    assert (system.states, system.controls) == (("p", "v"), (("a", "b"), ("c",)))
+    assert System.from_statespace(control.ss(*matrices), inputs=3).states == ("x1", "x2")
+    with pytest.raises(InputError, match="adds up to 2"):
+        System.from_statespace(named, inputs=2)
+    with pytest.warns(DataWarning, match="unspecified"):
+        System.from_statespace(control.ss(*matrices, None))
+    assert System.from_statespace(control.ss(*matrices, None), time="discrete").discrete

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
 from scipy.special import stdtr
 
 from isdg_opt.estimation.clusters import accumulate, information_shares, jackknife_factor, solve
+from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.instruments import Instrument
 from isdg_opt.estimation.regression import Regression
 from isdg_opt.estimation.stream import Chunk
@@ -38,6 +41,24 @@ class ModelAgreement:
     misfit: float | None
     p_value: float | None
     text: str
+
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        """What the recording contradicts."""
+        return (Doubt("plant", self.text),) if self.agrees is False else ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON data."""
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> ModelAgreement:
+        """The inverse of ``to_dict``.
+
+        Args:
+            document: as saved by this or an earlier release.
+        """
+        return cls(**document)
 
 
 UNCHECKED = ModelAgreement(None, None, None, "There are too few consecutive samples to check A and B.")

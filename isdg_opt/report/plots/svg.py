@@ -20,7 +20,6 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
-from matplotlib.ticker import ScalarFormatter
 
 from isdg_opt.report.plots.fonts import missing_marks
 
@@ -107,8 +106,8 @@ class _Canvas(FigureCanvasBase):
 
 def _without_tex(ax: Axes) -> None:
     """A report must not need LaTeX, even where the user's own figures use it."""
-    for axis in (ax.xaxis, ax.yaxis):
-        if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+    for formatter in (ax.xaxis.get_major_formatter(), ax.yaxis.get_major_formatter()):
+        if hasattr(formatter, "set_usetex"):  # Without it, the numbers are set by Matplotlib's own mathtext.
             formatter.set_usetex(False)
     for text in ax.findobj(Text):
         text.set_usetex(False)

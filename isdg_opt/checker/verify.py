@@ -1,25 +1,22 @@
-"""Check a player's entry of a result file, or a whole file, from its own contents."""
+"""Check a certificate, or a whole result file, from its own contents."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from flint import ctx
 
-from isdg_opt.checker.balls import PRECISION, Refuted, require
-from isdg_opt.checker.game import ExactGame, ExactRules, read_cost
-from isdg_opt.checker.proofs import (
-    TOLERANCE,
-    check_admissible,
-    check_optimal,
-    check_unweighted,
-    check_witness,
-)
-from isdg_opt.checker.units import read_units
+from isdg_opt.checker.balls import high_precision
+from isdg_opt.checker.claim import Claim
+from isdg_opt.checker.reading import Document, Refuted, index, numbers, require
+from isdg_opt.checker.tolerances import GAIN_TOLERANCE, GAP_ACCURACY
+from isdg_opt.checker.witness import bound_on_Q, bound_on_R
+from isdg_opt.checker.wording import describe_rules
 
 STATUSES = ("feasible", "boundary", "infeasible")
+MALFORMED = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError)
+"""What reading arbitrary JSON as a proof can raise."""
 
 
 @dataclass(frozen=True)
@@ -27,11 +24,14 @@ class Verification:
     """True if the certificate holds.
 
     Attributes:
-        message: what was proved, or the first claim that failed.
-        gain_distance, cost_distance: rigorous bounds on the relative distance from the exactly optimal pair
-            to the given gain and to the reported cost.
-        eigenvalue_bound: what the witness proves. In the certificate's units, no consistent cost of unit
-            trace has a least eigenvalue of R_ii (infeasible) or of Q (boundary) above this.
+        ok: whether it holds.
+        message: what was proved and for which costs, or the first claim that failed.
+        gain_distance: a rigorous bound on the relative distance from the gain to the best response of the
+            reported cost.
+        cost_distance: the same from the reported cost to one that is exactly singular, or exactly of the form
+            H'WH, where that is claimed. Otherwise 0.
+        eigenvalue_bound: what the witness proves. In balanced units, no consistent cost of unit trace has a
+            least eigenvalue of R_ii (infeasible) or of Q (boundary) above this.
         subject: in a file's verification, whose status this is about.
     """
 
@@ -46,120 +46,119 @@ class Verification:
         return self.ok
 
 
-def verify_document(document: Any) -> list[Verification]:
+def verify_document(document: Document) -> list[Verification]:
     """One verification for each player's entry, and a failed one more if entries are missing or repeated."""
     games = [document["game"], *document.get("conditions", [])]
-    checks = [replace(verify_player(games, p), subject=_subject(games[0], p)) for p in document["players"]]
+    checks = [
+        replace(_guarded(_check_entry, games, entry), subject=_subject(games[0], entry))
+        for entry in document["players"]
+    ]
+    if left_out := _left_out(games[0], document["players"]):
+        checks = [
+            replace(check, message=f"{check.message} {left_out}") if check else check for check in checks
+        ]
     if all(checks):
-        listed, options = [player["index"] for player in document["players"]], document.get("options")
-        if listed != sorted(set(listed)) or listed != (
-            options.get("players") if isinstance(options, dict) else listed
-        ):
+        listed, options = [entry["index"] for entry in document["players"]], document.get("options")
+        analysed = options.get("players") if isinstance(options, dict) else listed
+        if listed != sorted(set(listed)) or listed != analysed:
             checks.append(
                 Verification(False, "Its players are not those who were analysed.", subject="The file")
             )
     return checks
 
 
-def verify_player(games: list[Any], player: Any, claims: tuple[str, ...] = STATUSES) -> Verification:
-    """Check one player's status, gain, cost and certificate against the games of all conditions."""
+def verify_certificate(
+    games: Sequence[Document], i: int, rules: Document, cost: Document | None, certificate: Document
+) -> Verification:
+    """Check the certificate's claim about player i, against the games of all conditions."""
+    return _guarded(_check_certificate, games, i, rules, cost, certificate)
+
+
+def _guarded(check: Callable[..., Verification], *arguments: object) -> Verification:
     try:
-        with ctx.workprec(PRECISION):
-            require(player["status"] in claims, "there is no verdict")
-            verification = _verify(games, player)
-            if player.get("nearest") is not None:
-                _verify_nearest(games, player)
-            elif player["status"] == "infeasible":
-                require(player["cost"] is None, "the cost has no certificate")
-            return verification
+        with high_precision(), np.errstate(all="ignore"):
+            return check(*arguments)
     except Refuted as refutation:
         return Verification(False, f"Not proved: {refutation}.")
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+    except MALFORMED as error:
         return Verification(False, f"Not proved: the entry is malformed ({type(error).__name__}: {error}).")
 
 
-def _subject(game: Any, player: Any) -> str:
+def _subject(game: Document, entry: Document) -> str:
     try:
-        return f"{game['players'][player['index']]}, {player['status']}"
+        return f"{game['players'][entry['index']]}, {entry['status']}"
     except (LookupError, TypeError):
         return "A malformed entry"
 
 
-def _verify(games: list[Any], player: Any) -> Verification:
-    i, status, certificate = player["index"], player["status"], player["certificate"]
+def _left_out(game: Document, entries: Sequence[Document]) -> str:
+    try:
+        names = [str(name) for j, name in enumerate(game["players"]) if all(e["index"] != j for e in entries)]
+    except MALFORMED:
+        return ""
+    return f"Nothing is claimed about {', '.join(names)}." if names else ""
+
+
+def _check_entry(games: Sequence[Document], entry: Document) -> Verification:
+    """The entry's status, gain, cost and gain gap are those of its certificates."""
+    status, certificate = entry["status"], entry["certificate"]
+    require(status in STATUSES, "there is no verdict")
     require(certificate is not None, "there is no certificate")
     require(status == certificate["claim"], "the status is not the one that the certificate is for")
-    require(i >= 0 and np.array_equal(player["gain"], games[0]["K"][i]), "the gain is not the game's")
-    require(player.get("name") in (None, games[0]["players"][i]), "the name is not the game's")
-    units = read_units(certificate, games)
-    exact_games, rules = [ExactGame(game, units) for game in games], ExactRules(player["rules"], units)
-    caveat = ""
-    if player["rules"]["custom"]:
-        caveat = (
-            " Your own nonlinear constraints are beyond exact checking, and were met in floating point only."
-        )
-
-    if status == "infeasible":
-        bound = check_witness(exact_games, i, rules, certificate["witness"], 1 + i)
-        text = "No admissible cost makes this gain a best response."
-        if bound:
-            known = ", or a known entry," if ">" in rules.relations else ""
-            text = (
-                f"Any cost of unit trace that makes this gain a best response has an eigenvalue of "
-                f"R_ii{known} of at most {bound:.1e}, in the certificate's units."
-            )
-        if player["rules"]["custom"]:
-            caveat = (
-                " This assumes the last linear condition of the rules, which was derived from your own "
-                "constraints in floating point and is beyond exact checking."
-            ) * bool(player["rules"]["cut"])
-        return Verification(True, text + caveat, eigenvalue_bound=bound)
-
-    cost, definite_Q = read_cost(player["cost"], units), status == "feasible"
-    require(0 <= player["gain_gap"] <= TOLERANCE, "the gain gap is above the tolerance")
-    require(not (definite_Q and rules.forces_singular_Q), "the structure allows no definite Q")
-    check_admissible(cost, i, rules, definite_Q)
-    proofs = zip(exact_games, certificate["optimality"], strict=True)
-    gain, distance = map(
-        max, zip(*(check_optimal(game, i, cost, p, units, definite_Q) for game, p in proofs))
-    )
-    text = (
-        f"A stabilising gain within {gain:.1e} of this one is exactly optimal for "
-        f"{'an admissible' if definite_Q else 'a'} cost within {distance:.1e} of the reported one."
-    )
-    least = None
-    if status == "boundary":
-        check_unweighted(cost, i, certificate["unweighted"], units)
-        if rules.forces_singular_Q:
-            text += " The structure makes Q singular."
-        else:
-            least = check_witness(exact_games, i, rules, certificate["witness"], 0)
-            text += (
-                " Any cost of unit trace for exactly the given gain has an eigenvalue of Q "
-                f"of at most {least:.1e}, in the certificate's units."
-            )
-    return Verification(True, text + caveat, gain, distance, least)
+    i = index(entry["index"], len(games[0]["K"]), "the player's index")
+    require(np.array_equal(entry["gain"], games[0]["K"][i]), "the gain is not the game's")
+    require(entry.get("name") in (None, games[0]["players"][i]), "the name is not the game's")
+    verification = _check_certificate(games, i, entry["rules"], entry["cost"], certificate)
+    if entry.get("nearest") is not None:
+        require(status == "infeasible", "only an infeasible gain has a nearest one")
+        _check_nearest(games, i, entry)
+    elif verification.gain_distance is None:
+        require(entry["cost"] is None and entry["gain_gap"] is None, "the cost has no certificate")
+    else:
+        gap = float(numbers(entry["gain_gap"], (), "the gain gap"))
+        accurate = gap >= 0 and abs(gap - verification.gain_distance) <= GAP_ACCURACY
+        require(accurate, "the gain gap is not the distance to the cost's best response")
+    return verification
 
 
-def _verify_nearest(games: list[Any], player: Any) -> None:
-    """The cost reported for an infeasible gain is optimal for the gains listed as nearest."""
-    i, nearest = player["index"], player["nearest"]
-    require(player["status"] == "infeasible", "only an infeasible gain has a nearest one")
+def _check_nearest(games: Sequence[Document], i: int, entry: Document) -> None:
+    """The cost reported for an infeasible gain reproduces the gains listed as nearest."""
+    nearest = entry["nearest"]
     moved = [
         {**game, "K": [gain if j == i else K for j, K in enumerate(game["K"])]}
         for game, gain in zip(games, nearest["gains"], strict=True)
     ]
-    claim = {
-        "status": "optimal",
-        "gain": nearest["gains"][0],
-        "gain_gap": 0.0,
-        "certificate": nearest["certificate"],
-    }
-    _verify(moved, {**player, **claim})
+    require(nearest["certificate"]["claim"] == "optimal", "the nearest cost has no certificate")
+    _check_certificate(moved, i, entry["rules"], entry["cost"], nearest["certificate"])
     gap = max(
         np.linalg.norm(np.subtract(new["K"][i], old["K"][i])) / (np.linalg.norm(old["K"][i]) or 1.0)
         for new, old in zip(moved, games)
     )
-    require(
-        abs(gap - player["gain_gap"]) <= TOLERANCE * (1 + gap), "the gain gap is not that of the nearest gain"
-    )
+    accurate = abs(gap - entry["gain_gap"]) <= GAIN_TOLERANCE * (1 + gap)
+    require(accurate, "the gain gap is not that of the nearest gain")
+
+
+def _check_certificate(
+    games: Sequence[Document], i: int, rules: Document, cost: Document | None, certificate: Document
+) -> Verification:
+    claim, status = Claim(games, i, rules, cost), certificate["claim"]
+    require(status in (*STATUSES, "optimal"), "there is no verdict")
+    gain = distance = bound = None
+    if status == "infeasible":
+        bound = bound_on_R(claim.loops, claim.rules, certificate["witness"])
+        text = f"No admissible cost has a best response within {GAIN_TOLERANCE:.0e} of this gain"
+        text += f", unless R_ii is singular to {bound:.1e} of the cost's trace." if bound else "."
+    else:
+        gain, distance = claim.check_cost(certificate)
+        text = f"The reported cost is admissible, and its best response is within {gain:.1e} of this gain."
+    if status == "boundary" and claim.rules.forces_singular_Q:
+        text += " The structure makes Q singular."
+    elif status == "boundary":
+        bound = bound_on_Q(claim.loops, claim.rules, certificate["witness"])
+        text += f" In every cost for exactly this gain, Q is singular to {bound:.1e} of the trace."
+    text += f" {describe_rules(games[0], rules)}"
+    if rules["custom"] and status != "infeasible":
+        text += " Those constraints are beyond exact checking, and were met in floating point only."
+    elif rules["cut"]:
+        text += " The last linear condition was derived from them, which is beyond exact checking."
+    return Verification(True, text, gain, distance, bound)

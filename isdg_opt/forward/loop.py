@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
+from isdg_opt.checker.reading import GameData
+from isdg_opt.checker.stability import proves_stable
 from isdg_opt.errors import ConvergenceError
 from isdg_opt.forward.lyapunov import ACCURACY, Lyapunov
 from isdg_opt.forward.plant import Plant
@@ -25,9 +28,14 @@ class ClosedLoop:
         self.G = plant.C - plant.D @ K
         self.lyapunov = Lyapunov(self.F, self.G, plant.discrete)
 
-    @property
+    @cached_property
     def stable(self) -> bool:
-        return self.lyapunov.stable
+        """Whether the loop is mean-square stable, in ball arithmetic where floating point cannot tell."""
+        if not self.lyapunov.near_boundary:
+            return self.lyapunov.stable
+        plant = self.plant
+        pairs = [(plant.A, [plant.B]), *((C, [D]) for C, D in zip(plant.C, plant.D))]
+        return proves_stable(GameData(pairs, [self.K], False, 0.0), plant.discrete)
 
     def gain(self, i: int) -> Array:
         return self.K[self.plant.inputs[i]]
@@ -77,6 +85,12 @@ class ClosedLoop:
         for D, G in zip(self.plant.D, self.G):
             source += D[:, own] @ (Z @ G.T)
         return self.lyapunov.solve(symmetric(source), adjoint=True, accuracy=accuracy)
+
+    def noise_moment(self, i: int, weight: Array) -> Array:
+        """The Y with ``<Y, W> = <weight, Σ D_ki'P D_ki>`` whenever P is the value of W."""
+        D = self.plant.D[:, :, self.plant.inputs[i]]
+        source = (D @ weight @ D.swapaxes(1, 2)).sum(axis=0)
+        return self.lyapunov.solve(symmetric(source), adjoint=True) if source.any() else source
 
     def unit_changes(self, i: int) -> Array:
         """A stack with a 1 in each entry of K_i in turn, row by row."""

@@ -17,12 +17,30 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from isdg_opt.model.arrays import Array, symmetric
 from isdg_opt.model.coordinates import smat, svec, triangle
+from isdg_opt.tolerances import EPSILON, ROUND_OFF
 
 DENSE_STATES = 20
-ACCURACY = 1e-14
+"""Up to here L is factored whole, which takes time like n⁶."""
+
+ACCURACY = ROUND_OFF
+_UNIT_ACCURACY = 1e4 * ACCURACY
+"""Enough for a matrix that only has to be definite."""
+
+_GMRES_ACCURACY = 10 * ACCURACY
+"""What one run of GMRES can reach. Iterative refinement does the rest."""
+
+_REFINED_BELOW = 10 * _UNIT_ACCURACY
+"""A looser accuracy than this needs no refinement."""
+
+_DOUBLINGS = 60
+"""Smith's method sums 2 to this power terms: enough for any decay that floating point can show."""
+
 _CHUNK_ENTRIES = 250_000
+"""A stack is solved in parts of this size, which fit the processor's cache."""
+
 _MODAL_STACK = 16
 _MODAL_CONDITION = 1e5
+"""The eigenvector basis pays for a stack of that many, and loses the square of its condition number."""
 
 
 class Lyapunov:
@@ -67,7 +85,7 @@ class Lyapunov:
     def stable(self) -> bool:
         """Whether some P ≻ 0 has ``L(P) ≺ 0``, which is mean-square stability."""
         n = len(self.F)
-        if not (np.isfinite(self.F).all() and np.isfinite(self.G).all()):
+        if not np.isfinite(self.size):
             return False
         if n > DENSE_STATES:
             if self._drift_growth >= 0:
@@ -75,8 +93,31 @@ class Lyapunov:
             if not len(self._noise):
                 return True
         with np.errstate(all="ignore"):
-            P = self.solve(np.eye(n), accuracy=1e-10)
-            return is_definite(P) and is_definite(-self(P))
+            return is_definite(self.unit_value) and is_definite(-self(self.unit_value))
+
+    @cached_property
+    def near_boundary(self) -> bool:
+        """Whether round-off could have decided ``stable``, as L is singular to working precision."""
+        if not np.isfinite(self.size):
+            return False
+        if len(self.F) > DENSE_STATES:
+            if abs(self._drift_growth) <= ROUND_OFF * self.size:
+                return True
+            if self._drift_growth > 0 or not len(self._noise):
+                return False
+        with np.errstate(all="ignore"):
+            return not ROUND_OFF * self.size * np.abs(self.unit_value).max() < 1
+
+    @cached_property
+    def unit_value(self) -> Array:
+        """The V with ``L(V) + I = 0``."""
+        with np.errstate(all="ignore"):
+            return self.solve(np.eye(len(self.F)), accuracy=_UNIT_ACCURACY)
+
+    @cached_property
+    def size(self) -> float:
+        """About the norm of L."""
+        return float(np.sqrt(np.vdot(self.F, self.F)) + np.vdot(self.G, self.G))
 
     @cached_property
     def growth(self) -> float:
@@ -124,8 +165,8 @@ class Lyapunov:
         length = np.linalg.norm(W, axis=(1, 2), keepdims=True)
         length[length == 0] = 1
         W = W / length
-        P = method(W, max(accuracy, 1e-13))
-        if accuracy < 1e-9:
+        P = method(W, max(accuracy, _GMRES_ACCURACY))
+        if accuracy < _REFINED_BELOW:
             error = np.inf
             for _ in range(4):
                 residual = W + self(P)
@@ -133,7 +174,7 @@ class Lyapunov:
                 target = accuracy * (np.linalg.norm(W) + np.abs(self.F).max() * np.linalg.norm(P))
                 if not target < error < previous / 4:
                     break
-                P += method(residual, max(0.1 * target / error, 1e-13))
+                P += method(residual, max(0.1 * target / error, _GMRES_ACCURACY))
         return symmetric(P) * length
 
     @cached_property
@@ -148,7 +189,7 @@ class Lyapunov:
             inverse = np.linalg.inv(self.F - shift * identity)
             S, T = np.sqrt(2 * shift) * inverse, identity + 2 * shift * inverse
         powers: list[Array] = []
-        while len(powers) < 60 and 1e-9 < np.linalg.norm(T) < 1e100:
+        while len(powers) < _DOUBLINGS and EPSILON < np.vdot(T, T) < EPSILON**-10:
             powers.append(T)
             T = T @ T
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,34 +10,43 @@ from isdg_opt.errors import ConvergenceError, UnstableError
 from isdg_opt.forward.loop import ClosedLoop
 from isdg_opt.forward.plant import Plant, value_factor
 from isdg_opt.forward.units import Units, balance
-from isdg_opt.model.arrays import Array
+from isdg_opt.model.arrays import Array, MatricesLike
 from isdg_opt.model.cost import Weights, require_shape
 from isdg_opt.model.system import System, as_gains, as_system
+from isdg_opt.tolerances import DEFINITE, ROUND_OFF
 
 
-def balanced_loop(system: System, gains: Any) -> tuple[ClosedLoop, Units]:
+def balanced_loop(system: System, gains: MatricesLike) -> tuple[ClosedLoop, Units]:
     """The closed loop in balanced units, and those units."""
     plant, K = Plant.of(as_system(system)), np.vstack(as_gains(system, gains))
     units = balance([plant], [K])
     return ClosedLoop(units.plant(plant), K * units.gain), units
 
 
-def is_stable(system: System, gains: Any) -> bool:
+def is_stable(system: System, gains: MatricesLike) -> bool:
     """Whether ``E|x|²``, weighted by the discount if there is one, tends to zero from every start."""
     return balanced_loop(system, gains)[0].stable
 
 
+def growth_text(rate: float) -> str:
+    """Why a loop is not stable, from the growth rate of its second moments as floating point found it."""
+    if rate > 0:
+        return f"second moments grow at the rate {rate:.3g}"
+    return "it lies on the stability boundary, or too near it to tell"
+
+
 def require_stable(loop: ClosedLoop, subject: str = "The gains K do") -> ClosedLoop:
     if not loop.stable:
+        rate = loop.lyapunov.growth if np.isfinite(loop.lyapunov.size) else np.inf
+        rate *= rate >= ROUND_OFF * loop.lyapunov.size
         raise UnstableError(
-            f"{subject} not make the closed loop mean-square stable: it is unstable, or too near that "
-            f"to tell (second moments grow at the rate {loop.lyapunov.growth:.3g}). "
+            f"{subject} not make the closed loop mean-square stable ({growth_text(rate)}). "
             "Check A, B, the noise, and the sign convention u = -Kx."
         )
     return loop
 
 
-def value_matrix(system: System, gains: Any, cost: Weights) -> Array:
+def value_matrix(system: System, gains: MatricesLike, cost: Weights) -> Array:
     """Solve ``F'P + PF + Σ G'PG + Q + Σ K_j'R_j K_j = 0``, or its discounted or discrete-time form.
 
     ``x'Px`` is the expected cost from x, without additive noise. The loop must be mean-square stable.
@@ -48,7 +56,7 @@ def value_matrix(system: System, gains: Any, cost: Weights) -> Array:
     return value_factor(system) * units.original([P])[0]
 
 
-def noise_cost(system: System, gains: Any, cost: Weights) -> float:
+def noise_cost(system: System, gains: MatricesLike, cost: Weights) -> float:
     """What additive noise costs: per unit of time in the long run, or in total under a discount.
 
     The discounted cost from x is ``x'Px`` plus this number.
@@ -85,7 +93,7 @@ def stabilizing_loop(plant: Plant, blocks: Sequence[Array]) -> ClosedLoop:
             if ClosedLoop(team.shifted(rate - 1.25 * step), K).stable:
                 break
             step /= 2
-        if step < 1e-9 * rate:
+        if step < DEFINITE * rate:
             break
         rate -= step
     raise ConvergenceError(

@@ -1,125 +1,115 @@
-"""Check a candidate outside the solver, and make it a verdict if it holds."""
+"""Check a proposed cost or witness outside the solver, and make it a verdict if it holds."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from isdg_opt.checker.reading import Document, Refuted
+from isdg_opt.checker.tolerances import GAP_ACCURACY
 from isdg_opt.errors import ConvergenceError
-from isdg_opt.forward.loop import best_response, relative_gap
-from isdg_opt.forward.lyapunov import is_definite
-from isdg_opt.inverse.certificate import (
-    Certificate,
-    Status,
-    Verdict,
-    certificate_data,
-    optimality_proofs,
-    unweighted_directions,
-    witness_data,
-)
+from isdg_opt.forward.loop import ClosedLoop, best_response, relative_gap
+from isdg_opt.inverse.certificate import Certificate, Status, Verdict
 from isdg_opt.inverse.problem import Problem
+from isdg_opt.inverse.proofs import cost_proof, infeasibility_proof
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.cost import Cost
-from isdg_opt.tolerances import GAIN_TOLERANCE
+from isdg_opt.tolerances import DEFINITE, EPSILON, GAIN_TOLERANCE
 
-DEFINITE = 1e-9
-"""In balanced units, a weight counts as definite when its least eigenvalue is this share of the largest."""
+_SURE = GAP_ACCURACY / 10
+"""With an error bound this small the exact check cannot fail, so it waits until it is asked for."""
 
 
 class Candidate(NamedTuple):
     """An admissible, normalised cost whose best response is within the tolerance of the gain.
 
-    ``doubt`` estimates how far the checker's exact Q may lie from this one, in balanced units.
+    Attributes:
+        blocks: the cost in balanced units.
+        gap: the relative distance from the gain to the best response, in the user's units.
+        error_bound: an estimate of the bound on that distance which the checker can prove without refinement.
+        margin: the least eigenvalue of Q, as a share of the largest entry of Q and R_ii.
     """
 
     cost: Cost
     blocks: list[Array]
-    values: list[Array]
     gap: float
-    doubt: float
-    least_Q: float
+    error_bound: float
+    margin: float
 
 
 def examine(problem: Problem, theta: Array) -> Candidate | None:
     """The candidate that ``theta`` stands for, or None if it fails a floating-point check."""
-    i = problem.i
-    if not np.isfinite(theta).all() or not theta[: problem.space.width].any():
+    i, space = problem.i, problem.space
+    if not np.isfinite(theta).all() or not theta[: space.width].any():
         return None
-    blocks = problem.space.admissible(theta)
-    if not _obeys(problem, blocks):
+    blocks = space.admissible(theta)
+    if not space.holds(blocks):
         return None
-    cost = problem.space.cost(blocks)
-    blocks = problem.units.balanced(cost.blocks)
-    own = problem.units.gain[problem.units.inputs[i]]
-    values, gap, doubt = [], 0.0, 0.0
+    cost = space.cost(blocks)
+    blocks, own = problem.units.balanced(cost.blocks), problem.units.gain[problem.units.inputs[i]]
+    gap = error_bound = 0.0
     for loop in problem.loops:
-        W = loop.weight(blocks)
-        P = loop.lyapunov.solve(W)
-        step, gain = loop.improvement(i, blocks, P), loop.gain(i)
-        if not relative_gap(step, gain) <= 0.9 * GAIN_TOLERANCE:
+        P, gain = loop.value(blocks), loop.gain(i)
+        step = loop.improvement(i, blocks, P)
+        if not relative_gap(step, gain) <= GAIN_TOLERANCE:
             return None
-        speed = np.linalg.norm(loop.F) + (loop.G**2).sum()
-        doubt += np.linalg.norm(loop.lyapunov(P) + W) + 1e-15 * (
-            speed * np.linalg.norm(P) + np.linalg.norm(W)
-        )
-        doubt += np.linalg.norm(step.T @ loop.stiffness(i, blocks, P) @ step) + (
-            0 if is_definite(P) else np.inf
-        )
-        if relative_gap(step, gain) > 1e-10:  # Below this, one Newton step is the whole way.
+        errors = np.abs(step) + _enclosure_radius(loop, i, blocks, P, step)
+        spread = np.linalg.cond(loop.stiffness(i, blocks, P)) ** 0.5 if len(gain) > 1 else 1.0
+        bound = max(spread * relative_gap(errors, gain), relative_gap(errors / own, gain / own))
+        if bound > _SURE:  # Otherwise one step of policy iteration is the whole way.
             try:
                 step = best_response(loop, i, blocks).gain(i) - gain
             except ConvergenceError:
                 return None
-        gap = max(gap, relative_gap(step / own, gain / own))
-        values.append(P)
-    if gap > 0.9 * GAIN_TOLERANCE:
-        return None
-    return Candidate(cost, blocks, values, gap, float(doubt), float(np.linalg.eigvalsh(blocks[0])[0]))
+        gap, error_bound = max(gap, relative_gap(step / own, gain / own)), max(error_bound, bound)
+    margin = np.linalg.eigvalsh(blocks[0])[0] / max(np.abs(blocks[w]).max() for w in (0, 1 + i))
+    return Candidate(cost, blocks, gap, error_bound, float(margin)) if gap <= GAIN_TOLERANCE else None
+
+
+def _enclosure_radius(loop: ClosedLoop, i: int, blocks: Sequence[Array], P: Array, step: Array) -> Array:
+    """Theorem 1's radius for each entry of the gain (m×n), in floating point and with ``L(V) = -I``."""
+    lyapunov, own, S = loop.lyapunov, loop.plant.inputs[i], loop.stiffness(i, blocks, P)
+    value_error = np.linalg.norm(
+        lyapunov(P) + loop.weight(blocks)
+    ) + EPSILON * lyapunov.size * np.linalg.norm(P)
+    t, V = 4 * (value_error + np.vdot(step, S @ step)), lyapunov.unit_value
+    radius = np.outer(_lengths(loop.plant.B[:, own], V), np.sqrt(np.abs(V.diagonal())))
+    for D, G in zip(loop.plant.D, loop.G):
+        radius += np.outer(_lengths(D[:, own], V), _lengths(G, V))
+    return np.asarray(t * np.abs(np.linalg.inv(S)) @ radius)
+
+
+def _lengths(columns: Array, V: Array) -> Array:
+    return np.sqrt(np.abs((V @ columns * columns).sum(axis=0)))
 
 
 def feasible(problem: Problem, candidate: Candidate, margin: float = DEFINITE) -> Verdict | None:
-    """The exact check runs now only if round-off could matter. Otherwise it waits until it is asked for."""
-    size = max(np.abs(candidate.blocks[w]).max() for w in (0, 1 + problem.i))
-    if candidate.least_Q <= margin * size or problem.rules.forces_singular_Q:
+    """The verdict ``feasible``, if the candidate's Q is definite by this margin."""
+    if candidate.margin <= margin or problem.rules.forces_singular_Q:
         return None
-    data = certificate_data(
-        problem, Status.FEASIBLE, optimality=optimality_proofs(problem, candidate.values, False)
-    )
-    certificate = Certificate(problem, data, candidate.cost, candidate.gap)
-    certain = candidate.doubt < min(1e-3 * candidate.least_Q, 1e-9 * size) and candidate.gap < 1e-9
-    if certain or certificate.verify():
-        return Verdict(problem, Status.FEASIBLE, candidate.cost, candidate.gap, certificate)
-    return None
+    return _proved(problem, candidate, Status.FEASIBLE, Status.FEASIBLE)
 
 
-def boundary(problem: Problem, candidate: Candidate, witness: dict[str, Any] | None) -> Verdict | None:
+def boundary(problem: Problem, candidate: Candidate, witness: Document | None) -> Verdict | None:
     """``witness`` bounds the least eigenvalue of Q. None will do if the structure makes Q singular."""
-    data = certificate_data(
-        problem,
-        Status.BOUNDARY,
-        optimality=optimality_proofs(problem, candidate.values, True),
-        unweighted=unweighted_directions(problem, candidate.blocks),
-        witness=witness,
-    )
-    certificate = Certificate(problem, data, candidate.cost, candidate.gap)
-    verdict = Verdict(problem, Status.BOUNDARY, candidate.cost, candidate.gap, certificate)
-    return verdict if certificate.verify() else None
+    return _proved(problem, candidate, Status.BOUNDARY, Status.BOUNDARY, witness)
 
 
 def optimal(problem: Problem, candidate: Candidate) -> Verdict | None:
     """The cost explains the gain. The status says whether its Q is definite, and nothing of other costs."""
-    data = certificate_data(problem, "optimal", optimality=optimality_proofs(problem, candidate.values, True))
-    certificate = Certificate(problem, data, candidate.cost, candidate.gap)
-    size = max(np.abs(block).max() for block in candidate.blocks)
-    status = Status.FEASIBLE if candidate.least_Q > DEFINITE * size else Status.BOUNDARY
-    certain = candidate.doubt < 1e-10 * size and candidate.gap < 1e-10
-    return (
-        Verdict(problem, status, candidate.cost, candidate.gap, certificate)
-        if certain or certificate.verify()
-        else None
+    return _proved(
+        problem, candidate, Status.FEASIBLE if candidate.margin > DEFINITE else Status.BOUNDARY, "optimal"
     )
+
+
+def infeasible(problem: Problem, multipliers: Array) -> Verdict | None:
+    """The verdict ``infeasible``, if these multipliers of ``problem.cone`` exclude every cost."""
+    certificate = Certificate(problem, infeasibility_proof(problem, multipliers))
+    return Verdict(problem, Status.INFEASIBLE, certificate=certificate) if certificate.verify() else None
 
 
 def with_cost(verdict: Verdict, theta: Array, margin: float = DEFINITE) -> Verdict | None:
@@ -135,21 +125,17 @@ def with_cost(verdict: Verdict, theta: Array, margin: float = DEFINITE) -> Verdi
     return found and replace(found, source=verdict.source)
 
 
-def infeasible(problem: Problem, multipliers: Array) -> Verdict | None:
-    data = certificate_data(problem, Status.INFEASIBLE, witness=witness_data(problem, multipliers))
-    certificate = Certificate(problem, data)
-    return Verdict(problem, Status.INFEASIBLE, certificate=certificate) if certificate.verify() else None
-
-
-def _obeys(problem: Problem, blocks: list[Array]) -> bool:
-    """Whether R_ii is definite and the linear conditions hold."""
-    size = max(np.abs(block).max() for block in blocks)
-    if np.linalg.eigvalsh(blocks[1 + problem.i])[0] <= 1e-12 * size:
-        return False
-    if not problem.rules.linear:
-        return True
-    theta = problem.space.theta(blocks)
-    slacks = theta[problem.space.width :]
-    strict = [w - len(problem.sizes) for w in problem.space.positive if w >= len(problem.sizes)]
-    error = max(np.abs(problem.space.rule_rows @ theta).max(), -slacks.min(initial=0))
-    return bool(error <= 1e-8 * size and (slacks[strict] > DEFINITE * size).all())
+def _proved(
+    problem: Problem, candidate: Candidate, status: Status, claim: str, witness: Document | None = None
+) -> Verdict | None:
+    """The exact check runs now wherever it could fail, and its bound is then the gain gap."""
+    sure = candidate.error_bound <= _SURE and problem.rules.outputs is None
+    sure &= claim == "optimal" or (claim == Status.FEASIBLE and candidate.margin > DEFINITE)
+    certificate = Certificate(
+        problem, partial(cost_proof, problem, candidate.cost, claim, not sure, witness), candidate.cost
+    )
+    try:
+        gap = candidate.gap if sure else certificate.verify().gain_distance
+    except Refuted:
+        return None
+    return None if gap is None else Verdict(problem, status, candidate.cost, gap, certificate)

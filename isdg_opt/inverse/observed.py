@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from isdg_opt.checker.reading import Document
 from isdg_opt.forward.loop import ClosedLoop
 from isdg_opt.forward.plant import Plant
 from isdg_opt.forward.units import Units, balance
@@ -32,11 +33,16 @@ class Observed:
         return cls(tuple(systems), tuple(gains), units, loops)
 
     @cached_property
-    def games(self) -> list[Game]:
+    def documents(self) -> list[Document]:
+        """Each condition's game, as the checker reads it."""
         return [
-            Game(system, gains=[K[own] for own in self.units.inputs])
+            Game(system, gains=[K[own] for own in self.units.inputs]).to_dict()
             for system, K in zip(self.systems, self.gains)
         ]
+
+    @property
+    def games(self) -> list[Game]:  # Temporary.
+        return [Game(s, gains=[K[own] for own in self.units.inputs]) for s, K in zip(self.systems, self.gains)]
 
     def with_gains(self, i: int, own: Sequence[Array]) -> Observed:
         """The conditions with player i's gains replaced by these, which are in the user's units."""

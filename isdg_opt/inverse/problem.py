@@ -17,6 +17,7 @@ from isdg_opt.inverse.observed import Observed
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.inverse.space import CostSpace
 from isdg_opt.model.arrays import Array
+from isdg_opt.model.coordinates import join
 from isdg_opt.tolerances import RANK_TOLERANCE, ROUND_OFF
 
 _INDEPENDENT = 1e-3
@@ -66,6 +67,17 @@ class Problem:
         )
         rows, again = orthonormal(np.vstack([rules.rows, rows]), _INDEPENDENT)
         return Cone(self.embedding, rows, again @ mix)
+
+    @cached_property
+    def curvature_trace(self) -> Array:
+        """``tr(R_ii + Σ D'PD)``, summed over the conditions, as a function of ``theta``."""
+        total, unit = np.zeros(self.space.width), np.eye(self.sizes[1 + self.i])
+        for loop in self.loops:
+            Y = loop.noise_moment(self.i, unit)
+            blocks = [Y, *(loop.K[own] @ Y @ loop.K[own].T for own in loop.plant.inputs)]
+            blocks[1 + self.i] += unit
+            total += join(blocks)
+        return self.space.padded(total)
 
     @cached_property
     def forced_face(self) -> tuple[Cone, list[Array]] | None:

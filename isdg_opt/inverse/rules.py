@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from isdg_opt.checker.reading import Document, Terms, read_rules, read_terms
 from isdg_opt.errors import InputError
 from isdg_opt.inverse.custom import CustomConstraints
 from isdg_opt.model.arrays import Array, count, dims
@@ -128,26 +129,25 @@ class Rules:
         }
 
     @classmethod
-    def from_dict(cls, document: dict[str, Any], sizes: tuple[int, ...]) -> Rules:
-        def vector(terms: Any) -> Array:
-            return np.sum([term[3] * Entry(*term[:3]).vector(sizes) for term in terms], axis=0)
+    def from_dict(cls, document: Document, sizes: tuple[int, ...]) -> Rules:
+        """The rules of a result file, read as the checker reads them."""
 
-        outputs = None if document["outputs"] is None else np.array(document["outputs"], dtype=float)
-        shapes = [sizes[0] if outputs is None else len(outputs), *sizes[1:]]
+        def vector(terms: Terms) -> Array:
+            return np.sum([value * Entry(*entry).vector(sizes) for entry, value in terms.items()], axis=0)
+
+        patterns, outputs, linear, custom, cut = read_rules(document, sizes)
+        scale = document["normalization"]
         return cls(
             sizes,
-            tuple(
-                np.ones((size, size), bool) if mask is None else np.array(mask, dtype=bool)
-                for mask, size in zip(document["patterns"], shapes, strict=True)
-            ),
+            tuple(patterns),
             outputs,
-            tuple(Linear(vector(row["terms"]), row["relation"]) for row in document["linear"]),
-            Normalization(vector(document["normalization"]["terms"]), document["normalization"]["text"]),
-            CustomConstraints(None, sizes) if document["custom"] else None,
-            document["cut"],
+            tuple(Linear(vector(terms), relation) for terms, relation in linear),
+            Normalization(vector(read_terms(scale["terms"], sizes)), scale["text"]),
+            CustomConstraints(None, sizes) if custom else None,
+            cut,
         )
 
-    def _terms(self, vector: Array) -> list[list[Any]]:
+    def _terms(self, vector: Array) -> list[list[float]]:
         """``[weight, row, column, coefficient]`` for each entry that the function reads."""
         rows, columns, scale = (np.concatenate([layout(size)[k] for size in self.sizes]) for k in range(3))
         weights = np.concatenate([np.full(len(layout(size)[0]), w) for w, size in enumerate(self.sizes)])
@@ -163,10 +163,11 @@ def _outputs(system: System, structure: Structure) -> Array | None:
         raise InputError(
             f"outputs is {dims(H.shape)}, but needs one column for each of the {system.n_states} states."
         )
-    columns = H / np.maximum(np.abs(H).max(axis=0), 1e-300)
-    if np.linalg.matrix_rank(columns / np.maximum(np.abs(columns).max(axis=1, keepdims=True), 1e-300)) < len(
-        H
-    ):
+    scaled = H
+    for axis in (0, 1):
+        largest = np.abs(scaled).max(axis=axis, keepdims=True)
+        scaled = scaled / np.where(largest > 0, largest, 1.0)
+    if np.linalg.matrix_rank(scaled) < len(H):
         raise InputError(
             "The rows of outputs are not independent. Leave out those that the others determine."
         )
@@ -206,7 +207,7 @@ def _patterns(system: System, player: int, structure: Structure) -> list[Array]:
     return patterns
 
 
-def _member(names: list[tuple[str, ...]], member: Any) -> tuple[int, int]:
+def _member(names: list[tuple[str, ...]], member: object) -> tuple[int, int]:
     if isinstance(member, numbers.Integral) and 0 <= int(member) < len(names[0]):
         return 0, int(member)
     for w, group in enumerate(names):

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import importlib
-import io
-import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from isdg_opt.errors import ConvergenceError
 from isdg_opt.model.arrays import Array, as_choice, as_number
+from isdg_opt.tolerances import DEFINITE, SOLVER_ACCURACY
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+    from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 T = TypeVar("T")
 
@@ -23,6 +26,13 @@ SOLVERS = ("clarabel", "scs")
 _CLARABEL_FIRST = 32
 _CLARABEL_AT_ALL = 110
 """Clarabel's time grows like the sixth power of the largest block, and its memory like the fourth."""
+
+_SCS_ACCURACY = 10 * SOLVER_ACCURACY
+_SCS_STEPS = 5000
+"""A first-order method gains little beyond these. Rescaling the program gains more."""
+
+_FOREVER = 1e9
+"""Seconds. The solvers take no infinite time limit."""
 
 
 class SolverFailure(ConvergenceError):
@@ -74,23 +84,25 @@ class Solver:
                 reasons.append(f"{name}: {failure}")
         raise SolverFailure(f"No solver gave an answer that passed the checks ({'; '.join(reasons)}).")
 
-    def run(self, problem: Any, accuracy: float = 1e-10, dense: bool = False) -> None:
+    def run(self, problem: cp.Problem, accuracy: float = SOLVER_ACCURACY, dense: bool = False) -> None:
         """Solve, leaving the values in the problem's variables. ``dense`` means few and coupled ones."""
         options = self._options(accuracy, dense)
         for variable in problem.variables():
             variable.value = None
-        with self._guarded(), warnings.catch_warnings(action="ignore"):
+        vars(problem).update(unpack_results=partial(_unpack_quietly, problem))
+        with self._guarded():
             problem.solve(solver=self.name.upper(), warm_start=False, **options)
         if any(v.value is None or not np.isfinite(v.value).all() for v in problem.variables()):
             raise SolverFailure(f"it ended with the status {problem.status}")
 
-    def run_compiled(self, chain: Any, data: dict[str, Any], accuracy: float) -> tuple[Array, Array]:
+    def run_compiled(self, chain: SolvingChain, data: dict[str, Any], accuracy: float) -> tuple[Array, Array]:
         """Solve well-scaled, dense data of ``get_problem_data``, for the primal and dual vectors."""
         options = self._options(accuracy, dense=True)
         if self.name == "clarabel":
-            options.update(iterative_refinement_enable=accuracy < 1e-8)
+            options.update(iterative_refinement_enable=accuracy <= DEFINITE)
         with self._guarded():
             raw = chain.solver.solve_via_data(data, False, False, options)
+            _raise_if_interrupted(raw)
             primal, dual = map(np.array, (raw.x, raw.z) if self.name == "clarabel" else (raw["x"], raw["y"]))
         if not (np.isfinite(primal).all() and np.isfinite(dual).all()):
             raise SolverFailure("it returned no solution")
@@ -98,29 +110,35 @@ class Solver:
 
     def _options(self, accuracy: float, dense: bool) -> dict[str, Any]:
         """Half of the time left may be spent, so that the other solver still gets its turn."""
-        seconds = min(self.remaining() / 2, 1e9)
+        seconds = min(self.remaining() / 2, _FOREVER)
         if self.name == "clarabel":
             tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
             return {**tolerances, "time_limit": seconds, "max_threads": 1}
-        options: dict[str, Any] = dict.fromkeys(("eps_abs", "eps_rel"), max(accuracy, 1e-9))
-        if dense:
-            options.update(linear_solver=importlib.import_module("scs").LinearSolver.CPU_DENSE)
-        return {**options, "time_limit_secs": seconds, "max_iters": 5000}
+        options: dict[str, Any] = dict.fromkeys(("eps_abs", "eps_rel"), max(accuracy, _SCS_ACCURACY))
+        backends = getattr(importlib.import_module("scs"), "LinearSolver", None)  # New in SCS 3.3.
+        if dense and hasattr(backends, "CPU_DENSE"):
+            options.update(linear_solver="cpu_dense")
+        return {**options, "time_limit_secs": seconds, "max_iters": _SCS_STEPS}
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
-        """SCS prints its failures on standard output, and catches Ctrl-C, which only that text reveals."""
-        printed = io.StringIO()
-        listening = self.name == "scs" and threading.current_thread() is threading.main_thread()
         try:
-            with redirect_stdout(printed) if listening else nullcontext():
-                yield
+            yield
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException as error:  # A panic in Clarabel's Rust code is not an Exception.
             self.remaining()
             raise SolverFailure(f"{type(error).__name__}, {error}") from error
-        finally:
-            if "interrupted" in printed.getvalue():
-                raise KeyboardInterrupt from None
         self.remaining()
+
+
+def _unpack_quietly(problem: cp.Problem, raw: object, chain: SolvingChain, inverse_data: object) -> None:
+    """CVXPY's ``unpack_results`` without its warning of an inaccurate answer, since every answer is checked."""
+    _raise_if_interrupted(raw)
+    problem.unpack(chain.invert(raw, inverse_data))
+
+
+def _raise_if_interrupted(raw: object) -> None:
+    """SCS catches Ctrl-C, and only reports it in its status."""
+    if isinstance(raw, dict) and raw["info"]["status_val"] == importlib.import_module("scs").SIGINT:
+        raise KeyboardInterrupt

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from isdg_opt.checker.tolerances import NEGLIGIBLE
 from isdg_opt.forward.units import Units
 from isdg_opt.inverse.cone import Cone, orthonormal
 from isdg_opt.inverse.embedding import Block, Embedding
@@ -15,6 +16,7 @@ from isdg_opt.inverse.rules import Rules
 from isdg_opt.model.arrays import Array, symmetric, unit_diagonal
 from isdg_opt.model.coordinates import join, spans, split, svec
 from isdg_opt.model.cost import Cost
+from isdg_opt.tolerances import DEFINITE, EPSILON, RESOLUTION, STRUCTURE_TOLERANCE
 
 
 class CostSpace:
@@ -122,16 +124,44 @@ class CostSpace:
     @cached_property
     def rule_cone(self) -> Cone:
         """Every cost that the rules allow, whatever the gains."""
-        return Cone(self.embedding, *orthonormal(self.embedding.adjoint(self.rule_rows), 1e-12))
+        return Cone(self.embedding, *orthonormal(self.embedding.adjoint(self.rule_rows), RESOLUTION))
 
     def admissible(self, theta: Array) -> list[Array]:
-        """Balanced weights that obey the patterns and are semidefinite with room for round-off.
+        """Balanced weights that obey the rules and are semidefinite with room for round-off.
 
-        ``theta`` is meant to be semidefinite already, so this only moves it by its own error.
+        ``theta`` is meant to be admissible already, so this only moves it by its own error.
         """
+        blocks = self._semidefinite(theta)
+        if not (broken := self._broken(blocks)).any():
+            return blocks
+        # Move each entry in proportion to its own size, as the checker's tolerance is.
+        roots = [np.sqrt(np.abs(block.diagonal())) for block in blocks]
+        sizes = join([np.outer(root, root) * (block != 0) for root, block in zip(roots, blocks)])
+        rows, theta = self.rule_rows[: len(broken), : self.width][broken], join(blocks)
+        lengths = np.linalg.norm(rows * sizes, axis=1) + np.finfo(float).tiny
+        step = np.linalg.lstsq(rows * sizes / lengths[:, None], rows @ theta / lengths)[0]
+        return self._semidefinite(theta - sizes * step)
+
+    def holds(self, blocks: Sequence[Array]) -> bool:
+        """Whether R_ii is above the resolution and the linear conditions hold, with half of each tolerance."""
+        resolved = np.linalg.eigvalsh(blocks[1 + self.i])[0] > 2 * RESOLUTION * sum(map(np.trace, blocks))
+        return bool(resolved and not self._broken(blocks).any())
+
+    def _broken(self, blocks: Sequence[Array]) -> Array:
+        """Which linear conditions the weights break."""
+        if not self.rules.linear:
+            return np.zeros(0, bool)
+        rows, theta = self.rule_rows[: len(self.rules.linear), : self.width], join(blocks)
+        least_R = np.linalg.eigvalsh(blocks[1 + self.i])[0] / self.sizes[1 + self.i]
+        slack = (STRUCTURE_TOLERANCE * np.abs(rows) @ np.abs(theta) + NEGLIGIBLE * least_R) / 2
+        values, relations = rows @ theta, np.array([row.relation for row in self.rules.linear])
+        too_low = values < np.where(relations == ">", RESOLUTION * np.abs(theta).max(), -slack)
+        return np.asarray(too_low | (relations == "==") & (values > slack))
+
+    def _semidefinite(self, theta: Array) -> list[Array]:
         blocks, size = [], np.abs(theta[: self.width]).max()
         for w, (block, mask) in enumerate(zip(split(theta, self.sizes), self.rules.patterns)):
-            used = (block.diagonal() > 1e-15 * size) | (w == 1 + self.i)
+            used = (block.diagonal() > 4 * EPSILON * size) | (w == 1 + self.i)
             block = block * np.outer(used, used) * (mask if w or self.rules.outputs is None else 1) + 0.0
             if used.any():
                 block[used, used] += _lift(block if used.all() else block[np.ix_(used, used)])
@@ -149,7 +179,7 @@ class CostSpace:
         """The value of the normalisation at balanced weights, or 0 if it is not clearly positive."""
         function, coordinates = self.rules.normalization.vector / self.stretch, join(blocks)
         scale = float(function @ coordinates)
-        clear = scale > 1e-9 * np.abs(function).max() * np.abs(coordinates).max()
+        clear = scale > DEFINITE * np.abs(function).max() * np.abs(coordinates).max()
         return scale if clear or self.scale_is_positive else 0.0
 
     def cost(self, blocks: Sequence[Array], normalization: Array | None = None) -> Cost:
@@ -164,7 +194,7 @@ class CostSpace:
             scale = normalization @ join(weights)
         weights = [weight / scale for weight in weights]
         for weight in weights:
-            for lift in (1e-15, 1e-14, 1e-13, 1e-12, 1e-11):
+            for lift in 4 * EPSILON * 10.0 ** np.arange(5):
                 if len(weight) == 1 or np.linalg.eigvalsh(weight)[0] >= 0:
                     break
                 weight += lift * np.diag(weight.diagonal())
@@ -177,12 +207,12 @@ class CostSpace:
 
 def _lift(block: Array) -> Array | float:
     """What makes a nearly semidefinite block definite, in proportion to its diagonal where that will do."""
-    room = 1e-15 * (4 + len(block))
+    room = 4 * EPSILON * (4 + len(block))
     if block.diagonal().min() > 0:
         if len(block) == 1:
             return 0.0
         values = np.linalg.eigvalsh(unit_diagonal(block))
-        if values[0] > -1e-12:
+        if values[0] > -RESOLUTION:
             return block.diagonal() * max(0.0, room * values[-1] - values[0])
     values = np.linalg.eigvalsh(block)
     return float(max(0.0, room * values[-1] - values[0]))

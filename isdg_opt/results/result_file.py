@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from isdg_opt.checker.reading import Document
 from isdg_opt.checker.verify import verify_document
 from isdg_opt.errors import ConvergenceError, GeometryError, InputError
 from isdg_opt.estimation.estimate import GainEstimate
@@ -28,13 +29,15 @@ from isdg_opt.model.game import Game
 from isdg_opt.model.system import as_player
 from isdg_opt.results.conditions import Condition, require_alike
 from isdg_opt.results.findings import Findings
+from isdg_opt.results.format_1 import upgraded
 from isdg_opt.results.player import PlayerResult
+from isdg_opt.tolerances import GAIN_TOLERANCE
 from isdg_opt.uncertainty.instability import Instability
 from isdg_opt.uncertainty.intervals import Intervals
 from isdg_opt.uncertainty.nash_test import NashTest
 from isdg_opt.uncertainty.nearest import Fit
 
-RESULT_FORMAT = 1
+RESULT_FORMAT = 2
 
 
 def result_json(findings: Findings) -> str:
@@ -53,7 +56,7 @@ def result_json(findings: Findings) -> str:
 def result_document(findings: Findings) -> dict[str, Any]:
     first, *others = (Game(c.system, gains=c.gains).to_dict() for c in findings.conditions)
     return {
-        "format": RESULT_FORMAT,
+        "format": 1 if "unproved" in findings.options else RESULT_FORMAT,  # So that it opens again.
         "versions": findings.versions,
         "options": findings.options,
         "game": first,
@@ -101,24 +104,24 @@ def _player_document(player: PlayerResult) -> dict[str, Any]:
     }
 
 
-def read_document(path: PathLike) -> dict[str, Any]:
-    """The contents of a result file, once its format and outline have been checked."""
+def read_document(path: PathLike) -> Document:
+    """The contents of a result file, with its outline checked and its proofs in the present format."""
     document = read_json(path)
     if not isinstance(document, dict) or not isinstance(document.get("game"), dict):
         raise InputError(f"{path} is not a result file. Write one with isdg-opt identify GAME --json FILE.")
-    if document.get("format") != RESULT_FORMAT:
+    if document.get("format") not in (1, RESULT_FORMAT):
         raise InputError(
             f"{path} has the result format {repr(document.get('format'))[:20]}, but this release reads "
-            f"format {RESULT_FORMAT}. Upgrade isdg-opt."
+            f"formats 1 and {RESULT_FORMAT}. Upgrade isdg-opt."
         )
     players, conditions = document.get("players"), document.get("conditions", [])
     if not (isinstance(players, list) and players and isinstance(conditions, list)):
         raise InputError(f"{path} lists no players, so it is damaged. Identify again.")
-    return document
+    return upgraded(document) if document["format"] == 1 else document
 
 
 def findings_from(
-    document: dict[str, Any], source: str
+    document: Document, source: str
 ) -> tuple[list[Condition], list[PlayerResult], dict[str, Any], dict[str, str]]:
     """The arguments of ``Findings``."""
     try:
@@ -139,9 +142,9 @@ def findings_from(
         Solver.of(options["solver"], options["time_limit"])
         if not isinstance(options["structure"], list):
             raise TypeError("the structure among its options is not a list")
-        for entry, check in zip([*document["players"], {"status": ""}], verify_document(document)):
-            if not check and entry["status"] != Status.UNDECIDED:
-                raise ValueError(f"{check.subject}. {check.message}")
+        options.pop("unproved", None)
+        if unproved := _unproved(document):
+            options["unproved"] = unproved
         observed = Observed.of(systems, [np.vstack(c.gains) for c in conditions])
         players = [_player(entry, observed, conditions, options) for entry in document["players"]]
         return conditions, players, options, dict(document["versions"])
@@ -150,7 +153,22 @@ def findings_from(
         raise InputError(f"{source} is a damaged result file: {cause}. Identify again.") from None
 
 
-def _test(saved: dict[str, Any]) -> NashTest:
+def _unproved(document: Document) -> list[str]:
+    """A sentence for each verdict that fails its check. Only a file of format 1 may hold one."""
+    checks, players = verify_document(document), document["players"]
+    failed = [
+        check for check, entry in zip(checks, players) if not check and entry["status"] != Status.UNDECIDED
+    ]
+    for check in checks[len(players) :] + (failed if document["format"] != 1 else []):
+        raise ValueError(f"{check.subject}. {check.message}")
+    return [
+        f"{check.subject}: this verdict, saved by an earlier release, does not hold and may be false. "
+        f"{check.message} Run identify again."
+        for check in failed
+    ]
+
+
+def _test(saved: Document) -> NashTest:
     return NashTest(
         float(saved["p_value"]), float(saved["statistic"]), int(saved["dof"]), str(saved["method"])
     )
@@ -161,7 +179,7 @@ def _optional(read: Callable[[Any], Any], value: Any) -> Any:
 
 
 def _player(
-    entry: dict[str, Any], observed: Observed, conditions: list[Condition], options: dict[str, Any]
+    entry: Document, observed: Observed, conditions: list[Condition], options: dict[str, Any]
 ) -> PlayerResult:
     system, status = observed.systems[0], Status(entry["status"])
     i = as_player(system, entry["index"])
@@ -169,20 +187,20 @@ def _player(
     cost, gap = _optional(lambda weights: Cost(**weights), entry["cost"]), entry["gain_gap"]
     if status in (Status.FEASIBLE, Status.BOUNDARY):
         scale = problem.rules.normalization.vector @ join(require_shape(system, cost, "The cost").blocks)
-        if abs(scale - 1) > 1e-6:
+        if abs(scale - 1) > GAIN_TOLERANCE:
             raise ValueError("a cost is not at the stated scale")
-    own = (None, None) if status == Status.INFEASIBLE else (cost, gap)
+    own = (cost, gap) if status in (Status.FEASIBLE, Status.BOUNDARY) else (None, None)
     certificate = None
     if status != Status.UNDECIDED:
-        certificate = Certificate(problem, entry["certificate"], *own)
+        certificate = Certificate(problem, entry["certificate"], own[0])
     verdict = Verdict(problem, status, own[0], own[1], certificate, entry["source"], entry["reason"])
     player = PlayerResult(verdict, conditions, options["solver"], options["time_limit"])
 
     fit = entry["reason"] if status == Status.INFEASIBLE else None
-    if nearest := entry["nearest"]:
+    if status == Status.INFEASIBLE and (nearest := entry["nearest"]):
         moved = Problem(observed.with_gains(i, nearest["gains"]), i, problem.rules)
         kind = Status.BOUNDARY if nearest["singular"] else Status.FEASIBLE
-        proof = Certificate(moved, nearest["certificate"], cost, 0.0)
+        proof = Certificate(moved, nearest["certificate"], cost)
         fit = Fit(Verdict(moved, kind, cost, 0.0, proof), float(gap), float(nearest["distance"]))
     vars(player).update(_fit=fit, test=_optional(_test, entry["test"]))
     for saved in entry["intervals"]:

@@ -7,6 +7,7 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
+import scs
 
 import isdg_opt as isdg
 from tests.textbook import double_integrator, player_of
@@ -95,15 +96,17 @@ def test_a_broken_solver_gives_no_wrong_bound(monkeypatch, size):
     np.testing.assert_allclose([low.Q, high.Q], [true_low.Q, true_high.Q], atol=1e-5)
 
 
-def test_ctrl_c_inside_scs_stops_the_search_and_prints_nothing(monkeypatch, capsys):
-    def interrupted(problem, rng):
-        print("Failure:interrupted")
-        raise cp.SolverError("failed")
+def test_ctrl_c_inside_scs_stops_the_search(monkeypatch):
+    solve = scs.solve
 
-    inject(monkeypatch, interrupted, {"SCS"})
+    def interrupted(*data, **options):
+        answer = solve(*data, **options)
+        answer["info"]["status_val"] = scs.SIGINT
+        return answer
+
+    monkeypatch.setattr(scs, "solve", interrupted)
     with pytest.raises(KeyboardInterrupt):
         player_of(double_integrator(1, 1), solver="scs")
-    assert not capsys.readouterr().out
 
 
 def test_a_time_limit_ends_in_undecided():

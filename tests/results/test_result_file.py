@@ -93,7 +93,7 @@ def test_a_file_says_that_it_lacks_the_users_own_constraints(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(format=2), "Upgrade"),
+        (lambda d: d.update(format=3), "Upgrade"),
         (lambda d: d.pop("game"), "not a result file"),
         (lambda d: d.update(players=[]), "no players"),
         (lambda d: d["players"][0].pop("source"), "'source' is missing"),

@@ -1,0 +1,75 @@
+"""That a reported cost is semidefinite and obeys the structure, with tolerances that no weight can dilute."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from flint import arb_mat
+
+from isdg_opt.checker.balls import (
+    TINY,
+    congruence,
+    definite,
+    exact,
+    identity,
+    masked,
+    norm,
+    select,
+    shortfall,
+)
+from isdg_opt.checker.game import ExactRules
+from isdg_opt.checker.reading import require
+from isdg_opt.checker.tolerances import GAIN_TOLERANCE, NEGLIGIBLE, RESOLUTION, STRUCTURE_TOLERANCE
+
+
+def check_semidefinite(cost: Sequence[arb_mat], i: int, rules: ExactRules, definite_Q: bool) -> None:
+    """Each weight is definite but for rows of exact zeros, R_ii has none, and zero patterns hold exactly."""
+    require(not (definite_Q and rules.forces_singular_Q), "the structure allows no definite Q")
+    for w, (weight, allowed) in enumerate(zip(cost, rules.patterns)):
+        nonzero = np.reshape([not entry.is_zero() for entry in weight.entries()], (weight.nrows(), -1))
+        used = nonzero.any(axis=0) | (w == 1 + i or (w == 0 and definite_Q))
+        require(not used.any() or definite(select(weight, used)), "the cost is not admissible")
+        if w or rules.H is None:
+            require(not nonzero[~allowed].any(), "the cost breaks the structure's zero pattern")
+
+
+def check_resolved(cost: Sequence[arb_mat], i: int) -> None:
+    """``R_ii ≻ RESOLUTION · trace · I``. A witness of infeasibility excludes exactly such costs."""
+    own, trace = cost[1 + i], sum(weight.trace() for weight in cost)
+    require(definite(own - RESOLUTION * trace * identity(own.nrows())), "R_ii is too small to tell from zero")
+
+
+def check_linear(cost: Sequence[arb_mat], i: int, rules: ExactRules) -> None:
+    """Each condition holds to a share of its own terms, so weights that it does not name do not count."""
+    least_R = 1 / cost[1 + i].inv().trace() if rules.linear else 0
+    for terms, relation in rules.linear:
+        values = [coefficient * cost[w][a, b] for (w, a, b), coefficient in terms.items()]
+        slack = STRUCTURE_TOLERANCE * sum(map(abs, values)) + NEGLIGIBLE * least_R * sum(
+            map(abs, terms.values())
+        )
+        holds = {">": sum(values) > 0, ">=": sum(values) >= -slack, "==": abs(sum(values)) <= slack}
+        require(holds[relation], "the cost breaks a linear condition of the structure")
+
+
+def structured(Q: arb_mat, H: arb_mat, allowed: np.ndarray) -> arb_mat:
+    """The nearby ``H'WH``, with W ⪰ 0 and in its pattern exactly. Floating point can only round such a Q."""
+    gram, live = H * H.transpose(), allowed.diagonal()
+    W = congruence(gram.solve(H).transpose(), Q).mid()
+    W = masked((W + W.transpose()) / 2, allowed & np.outer(live, live), 0 * W)
+    if live.any():
+        W += shortfall(select(W, live), identity(int(live.sum()))) * arb_mat(np.diag(live * 1).tolist())
+    nearby = congruence(H, W)
+    require(norm(nearby - Q) <= STRUCTURE_TOLERANCE * Q.trace() + TINY**0.5, "Q does not have the form H'WH")
+    return nearby
+
+
+def without(cost: Sequence[arb_mat], i: int, directions: Sequence[object], rules: ExactRules) -> arb_mat:
+    """The nearby Q that is exactly zero along the listed directions."""
+    require(len(directions) > 0, "no unweighted direction is given")
+    rows = exact(directions, np.zeros(len(directions), int), -rules.units[0], "an unweighted direction")
+    kept = identity(rows.ncols()) - rows.transpose() * (rows * rows.transpose()).solve(rows)
+    nearby = congruence(kept, cost[0])
+    near = norm(nearby - cost[0]) <= GAIN_TOLERANCE * (cost[0].trace() + cost[1 + i].trace())
+    require(near, "Q weighs a direction that is listed as unweighted")
+    return nearby

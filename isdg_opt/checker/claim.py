@@ -1,0 +1,67 @@
+"""One player's claim, and which theorems each status needs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from flint import arb_mat
+
+from isdg_opt.checker import admissibility, optimality
+from isdg_opt.checker.balls import exact_symmetric, norm, upper
+from isdg_opt.checker.game import ExactLoop, ExactRules, balanced_units
+from isdg_opt.checker.reading import Document, index, read_game, read_rules
+
+
+class Claim:
+    """Player i's loops in all conditions, rules and cost, exact and balanced. Use it in ``high_precision``."""
+
+    def __init__(self, games: Sequence[Document], i: int, rules: Document, cost: Document | None) -> None:
+        data = [read_game(game) for game in games]
+        self.i, self.units = index(i, len(data[0].gains), "the player's index"), balanced_units(data)
+        self.loops = [ExactLoop(game, i, self.units) for game in data]
+        self.rules, self._cost = ExactRules(read_rules(rules, data[0].sizes), self.units), cost or {}
+
+    @cached_property
+    def cost(self) -> list[arb_mat]:
+        weights = zip((self._cost["Q"], *self._cost["R"]), self.units, strict=True)
+        return [exact_symmetric(weight, powers, "a weight of the cost") for weight, powers in weights]
+
+    def exact_forms(self, unweighted: Sequence[object] | None) -> list[list[arb_mat]]:
+        """The cost with Q exactly of the form H'WH, and with Q exactly singular, where those are claimed.
+
+        A file's Q can only round these. Each must reproduce the gain too, so no rounding can hide an error.
+        """
+        Q, rules, forms = self.cost[0], self.rules, []
+        if rules.H is not None:
+            forms.append(admissibility.structured(Q, rules.H, rules.patterns[0]))
+            admissibility.check_linear([forms[0], *self.cost[1:]], self.i, rules)
+        if unweighted is not None:
+            singular = admissibility.without(self.cost, self.i, unweighted, rules)
+            has_zero_row = any(Q[k, k].is_zero() for k in range(Q.nrows()))
+            forms += [] if rules.forces_singular_Q or has_zero_row else [singular]
+        return [[form, *self.cost[1:]] for form in forms]
+
+    def check_cost(self, certificate: Document) -> tuple[float, float]:
+        """The cost is admissible and reproduces the gain.
+
+        Returns:
+            Bounds on the relative distances from the gain to the cost's best response, and from the cost to
+            its ``exact_forms``.
+        """
+        status, cost = certificate["claim"], self.cost
+        admissibility.check_semidefinite(cost, self.i, self.rules, definite_Q=status == "feasible")
+        admissibility.check_linear(cost, self.i, self.rules)
+        forms = self.exact_forms(certificate["unweighted"] if status == "boundary" else None)
+        distances = []
+        for weights, proofs in zip(
+            [cost, *forms], [certificate["optimality"], *certificate["exact_forms"]], strict=True
+        ):
+            for loop, proof in zip(self.loops, proofs, strict=True):
+                enclosure = optimality.enclose_best_response(loop, weights, proof)
+                distances.append(upper(optimality.gain_distance(loop, enclosure)))
+                if status != "optimal":  # These two keep a verdict apart from ``infeasible``.
+                    optimality.check_weighted_distance(loop, enclosure)
+                    admissibility.check_resolved(weights, self.i)
+        moves = [upper(norm(form[0] - cost[0]) / sum(map(norm, cost))) for form in forms]
+        return max(distances[: len(self.loops)]), max(moves, default=0.0)

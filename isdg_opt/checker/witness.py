@@ -1,0 +1,124 @@
+"""Theorems 2 and 3 of docs/certificates.md: what a change of gain that pays says about every cost."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from flint import arb, arb_mat
+
+from isdg_opt.checker.balls import (
+    congruence,
+    definite,
+    exact,
+    exact_symmetric,
+    identity,
+    masked,
+    norm,
+    relative_size,
+    select,
+    shortfall,
+    twice_symmetric,
+    upper,
+    whitening,
+)
+from isdg_opt.checker.game import ExactLoop, ExactRules
+from isdg_opt.checker.optimality import corrected, tolerance_radius
+from isdg_opt.checker.reading import Document, numbers, require
+from isdg_opt.checker.tolerances import GAIN_TOLERANCE, NEGLIGIBLE, RESOLUTION, STRUCTURE_TOLERANCE
+
+
+def bound_on_Q(loops: Sequence[ExactLoop], rules: ExactRules, witness: Document) -> float:
+    """Theorem 2: ``λ_min(Q)`` is at most this share of the trace, in every cost of exactly these gains."""
+    slacks, _ = _dual_slacks(loops, rules, witness, nearby=False)
+    on_Q = slacks[0] if rules.H is None else (rules.H * rules.H.transpose()).solve(slacks[0])
+    return _bound(_shortfall(slacks, rules), on_Q.trace(), GAIN_TOLERANCE)
+
+
+def bound_on_R(loops: Sequence[ExactLoop], rules: ExactRules, witness: Document) -> float:
+    """Theorem 3: ``λ_min(R_ii)`` is at most this share of the trace, in every cost within the tolerances.
+
+    A bound of 0 means that there is no such cost at all.
+    """
+    own = 1 + loops[0].i
+    require(rules.patterns[own].diagonal().all(), "the structure allows no definite R_ii")
+    slacks, allowance = _dual_slacks(loops, rules, witness, nearby=True)
+    return _bound(_shortfall(slacks, rules), slacks[own].trace() - allowance, RESOLUTION)
+
+
+def _bound(shift: float, strength: arb, limit: float) -> float:
+    require(strength > 0 and shift / strength <= limit, "the witness does not pay under every cost")
+    return upper(shift / strength)
+
+
+def _shortfall(slacks: Sequence[arb_mat], rules: ExactRules) -> float:
+    """The s for which every dual slack plus s times the trace is definite. With outputs, tr Q = <W, HH'>."""
+    shifts = []
+    for w, (slack, allowed) in enumerate(zip(slacks, rules.patterns)):
+        trace = identity(len(allowed)) if w or rules.H is None else rules.H * rules.H.transpose()
+        if (live := allowed.diagonal()).any():
+            shifts.append(shortfall(select(slack, live), select(trace, live)))
+    return max(shifts)
+
+
+def _dual_slacks(
+    loops: Sequence[ExactLoop], rules: ExactRules, witness: Document, nearby: bool
+) -> tuple[list[arb_mat], arb]:
+    """Matrices S_w and a number c with ``Σ <S_w, weight_w> <= c λ_min(R_ii)`` for every consistent cost.
+
+    With ``nearby``, that includes costs which meet the gains and the linear conditions only to the tolerances.
+    """
+    parts = [_falls(loop, proof, nearby) for loop, proof in zip(loops, witness["conditions"], strict=True)]
+    slacks, allowance = [sum(blocks[1:], blocks[0]) for blocks in zip(*parts)], arb(0)
+
+    multipliers = numbers(witness["multipliers"], (len(rules.linear),), "the multipliers").tolist()
+    for (terms, relation), multiplier in zip(rules.linear, multipliers):
+        require(relation == "==" or multiplier >= 0, "an inequality has a negative multiplier")
+        for (w, a, b), coefficient in terms.items():
+            leeway = abs(multiplier * coefficient) * int(nearby and relation != ">")
+            allowance += NEGLIGIBLE * leeway
+            for row, column in ((a, b), (b, a)):
+                slacks[w][row, column] -= multiplier * coefficient / 2
+                slacks[w][row, row] -= STRUCTURE_TOLERANCE * leeway / 2
+
+    if rules.H is not None:
+        slacks[0] = congruence(rules.H.transpose(), slacks[0])
+    for w, (fill, powers) in enumerate(zip(witness["fill"], rules.pattern_units, strict=True)):
+        filler = 0 * slacks[w] if fill is None else exact_symmetric(fill, -powers, "the fill")
+        slacks[w] = masked(slacks[w], rules.patterns[w], filler)
+    return slacks, allowance
+
+
+def _falls(loop: ExactLoop, proof: Document, nearby: bool) -> list[arb_mat]:
+    """Lower bounds on the first-order falls in the second moments of the state and of each player's controls.
+
+    The change Δ of the gain gives ``Z = ΔX``, and the state's moment changes by δX with
+    ``L*(δX) = BZ + Σ DZG'`` plus its transpose. A residual of that equation is covered by a multiple of X.
+    """
+    x, u = loop.units[0], loop.units[1 + loop.i]
+    X, dX = exact_symmetric(proof["X"], -x, "X"), corrected(proof, "moment_change", -x)
+    Z, change = exact(proof["Z"], -u, -x, "Z"), exact(proof["gain_change"], -u, x, "the gain change")
+    T = whitening(-loop.adjoint(X))
+    require(T is not None and definite(X), "the gains are not shown to be stabilising")
+    require(
+        norm(Z - change * X) <= GAIN_TOLERANCE * norm(change) * norm(X), "Z is not the gain change times X"
+    )
+    error = relative_size(loop.adjoint(dX) - loop.coupling_adjoint(Z), T) * X
+    require(
+        norm(error) <= GAIN_TOLERANCE * (norm(dX) + norm(Z) * norm(X)),
+        "the moment change does not follow from the gain change",
+    )
+    state, own = -dX - error, -twice_symmetric(Z * loop.K.transpose())
+
+    if nearby and norm(Z) > 0:
+        # A best response within r of the gain can undo the saving by at most reach · <R + Σ D'PD, shape>.
+        r, shape = tolerance_radius(loop), Z * Z.transpose() / norm(Z) ** 2
+        reach = (2 * r * norm(Z) + r**2 * (norm(dX) + norm(error))).upper()
+        own -= reach * shape
+        if loop.D:
+            Y = exact_symmetric(proof["Y"], -x, "Y")
+            residual = sum((congruence(D.transpose(), shape) for D in loop.D), loop.adjoint(Y))
+            state -= reach * (Y + relative_size(residual, T) * X)
+
+    falls = [state, *(congruence(K.transpose(), state) for K in loop.gains)]
+    falls[1 + loop.i] += own
+    return falls

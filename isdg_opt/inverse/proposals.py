@@ -1,0 +1,203 @@
+"""The programs that propose costs and witnesses. Each answer is a point and the multipliers that bound it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from isdg_opt.checker.reading import Document
+from isdg_opt.inverse import accept
+from isdg_opt.inverse.cone import Cone
+from isdg_opt.inverse.problem import Problem
+from isdg_opt.inverse.programs import minimize
+from isdg_opt.inverse.proofs import witness_of
+from isdg_opt.inverse.solver import Solver, SolverFailure
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.coordinates import split
+from isdg_opt.tolerances import (
+    DEFINITE,
+    GAIN_TOLERANCE,
+    RESOLUTION,
+    ROUND_OFF,
+    SOLVER_NOISE,
+    STRUCTURE_TOLERANCE,
+)
+
+_ROUNDS = 4
+_RECENTRING = 10 * SOLVER_NOISE
+"""A round rescales by the last points, whose eigenvalues are trusted down to this share of the largest."""
+
+FAR = GAIN_TOLERANCE**0.5
+"""A relative change of gain that is far beyond the tolerance, and yet small enough to linearise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A vector ``theta`` near ``cone``, and multipliers y of the rules and of M_i."""
+
+    problem: Problem
+    cone: Cone
+    theta: Array
+    multipliers: Array
+
+    @cached_property
+    def candidate(self) -> accept.Candidate | None:
+        return accept.examine(self.problem, self.theta)
+
+    @cached_property
+    def singular_candidate(self) -> accept.Candidate | None:
+        if self.problem.rules.forces_singular_Q and self.candidate:
+            return self.candidate
+        return singular_candidate(self.problem, self.cone, self.theta)
+
+    @cached_property
+    def witness(self) -> Document:
+        return witness_of(self.problem, self.multipliers)
+
+    def eigenvalue_bound(self, weight: int) -> float:
+        """Theorem 2 in floating point: ``λ_min(weight) <= s / tr S_weight``, if the dual slack S ⪰ -sI."""
+        shortfall, strength = self._shortfall, self._strength(weight)
+        return shortfall / strength if strength > 0 and np.isfinite(shortfall) else np.inf
+
+    @property
+    def rules_out_nearby_gains(self) -> bool:
+        """Whether the witness, if it holds, still pays for every gain within ``FAR`` of the given one."""
+        of_rows = self.multipliers[len(self.problem.space.rule_rows) :]
+        return bool(
+            self._strength(1 + self.problem.i) > FAR * self.problem.gain_size * np.linalg.norm(of_rows)
+        )
+
+    @cached_property
+    def _dual_slack(self) -> Array:
+        return self.problem.dual_slack(*np.split(self.multipliers, [len(self.problem.space.rule_rows)]))
+
+    @cached_property
+    def _shortfall(self) -> float:
+        if not np.isfinite(self._dual_slack).all():
+            return np.inf
+        return max(0.0, -float(self.problem.embedding.eigenvalues(self._dual_slack).min()))
+
+    def _strength(self, weight: int) -> float:
+        return float(self._dual_slack @ self.problem.embedding.identity(lambda w: w == weight))
+
+
+def margin_proposals(problem: Problem, solver: Solver) -> Iterator[Proposal]:
+    """Maximise t subject to ``M_i θ = 0``, ``θ ⪰ t · shape`` and ``<scale, θ> = 1``, in rounds.
+
+    Unit trace gives strict witnesses. A fixed ``tr(R_ii + Σ D'PD)`` sees past costs that no input affects, and
+    leaving the cross weights and slacks out of the shape sees past those that are forced to zero. Each round
+    works in coordinates in which the last round's points are the identity.
+    """
+    cone, failures, solved = problem.cone, [], 0
+    for _ in range(_ROUNDS):
+        embedding, centre = cone.embedding, np.zeros(cone.embedding.dimension)
+        for scale, shape in _margin_programs(problem, cone):
+            try:
+                point, multipliers = cone.margin(solver, scale, shape)
+            except SolverFailure as failure:
+                failures.append(failure)
+                continue
+            centre, solved = centre + point / (np.linalg.norm(point) or 1.0), solved + 1
+            yield Proposal(problem, problem.cone, embedding.apply(point), multipliers)
+        if not centre.any():
+            break
+        cone = cone.centered(centre, floor=_RECENTRING)
+    if not solved:
+        raise failures[0]
+
+
+def _margin_programs(problem: Problem, cone: Cone) -> Iterator[tuple[Array, Array]]:
+    everything = cone.embedding.identity()
+    yield everything, everything
+    scale = cone.embedding.adjoint(problem.curvature_trace)
+    scale /= np.linalg.norm(scale)
+    yield scale, everything
+    required = cone.embedding.identity(lambda w: w == 0 or w in problem.space.positive)
+    if (required != everything).any():
+        yield scale, required
+
+
+def residual_proposals(problem: Problem, solver: Solver) -> list[Proposal]:
+    """Minimise ``|S⁻¹ M_i θ|``, the first-order distance to the best response, over the structure's costs.
+
+    ``S = R_ii + Σ D'PD`` is taken from the last answer, and so are the coordinates. The multipliers are the
+    witness that pays for the largest change of gain.
+    """
+    rules, i, n = problem.space.rule_cone, problem.i, problem.sizes[0]
+    cone, proposals = rules, []
+    weighting = np.eye(len(problem.rows)) / (FAR * (problem.gain_size or 1.0))
+    for _ in range(_ROUNDS - 1):
+        embedding, scale = cone.embedding, cone.embedding.adjoint(problem.curvature_trace)
+        rows, size = weighting @ embedding.adjoint(problem.rows), np.linalg.norm(scale)
+        try:
+            point, of_rules, of_rows = _least_residual(cone, scale / size, rows / size, solver)
+        except SolverFailure:
+            break
+        theta, multipliers = embedding.apply(point), np.concatenate([of_rules, of_rows @ weighting / size])
+        proposals.append(Proposal(problem, rules, theta, multipliers))
+        # The least residual may lie at a singular R_ii, or at a Q that is singular without need.
+        inner = embedding.apply(cone.project(embedding.identity())) * np.linalg.norm(point)
+        proposals += [
+            Proposal(problem, rules, theta + s * inner, multipliers * 0)
+            for s in (DEFINITE, STRUCTURE_TOLERANCE)
+        ]
+        if any(proposal.candidate for proposal in proposals):
+            break
+        cone, blocks = cone.centered(point, floor=_RECENTRING), split(theta + DEFINITE * inner, problem.sizes)
+        for c, loop in enumerate(problem.loops):
+            S, own = (
+                loop.stiffness(i, blocks, loop.value(blocks)),
+                slice(c * loop.gain(i).size, (c + 1) * loop.gain(i).size),
+            )
+            weighting[own, own] = np.kron(np.linalg.pinv(S / np.trace(S)), np.eye(n)) / (
+                FAR * (problem.gain_size or 1.0)
+            )
+    return proposals
+
+
+def _least_residual(cone: Cone, scale: Array, rows: Array, solver: Solver) -> tuple[Array, Array, Array]:
+    """Minimise ``|rows @ x|`` over the cone with ``scale @ x == 1``: x, and the multipliers of cone and rows."""
+    fixed, k = np.vstack([cone.rows, scale]), len(rows)
+    A = np.block([[fixed, np.zeros((len(fixed), 1 + k))], [rows, np.zeros((k, 1)), -np.eye(k)]])
+    c, b = np.eye(1, A.shape[1], len(scale))[0], np.eye(1, len(A), len(cone.rows))[0]
+    x, y = minimize(solver, cone.embedding.sizes, c, A, b, ball=1 + k)
+    return cone.project(x[: len(scale)]), -y[: len(cone.rows)] @ cone.mix, -y[len(fixed) :]
+
+
+def forced_candidate(problem: Problem, solver: Solver) -> accept.Candidate | None:
+    """A cost that is exactly zero where it has to be, which a solver's point is only roughly."""
+    if problem.forced_face is None or not problem.forced_face[0].dimension:
+        return None
+    cone = problem.forced_face[0]
+    own = cone.embedding.identity(lambda w: w == 1 + problem.i)
+    try:
+        point = cone.margin(solver, own, cone.embedding.identity()).point if own.any() else own
+    except SolverFailure:
+        return None
+    if point.any() and cone.embedding.eigenvalues(point).min() > STRUCTURE_TOLERANCE * np.abs(point).max():
+        return accept.examine(problem, cone.embedding.apply(point))
+    return singular_candidate(problem, problem.cone, cone.embedding.apply(point))
+
+
+def singular_candidate(problem: Problem, cone: Cone, theta: Array) -> accept.Candidate | None:
+    """Round the small eigenvalues of a nearly singular point to zero, and restore the cone's equations.
+
+    A solver leaves a zero eigenvalue anywhere from its accuracy to its noise, so each cut is tried. The last
+    is for a Q that is faint all over.
+    """
+    point, blocks = problem.space.point(theta), cone.embedding.blocks
+    if not np.isfinite(point).all() or not point.any():
+        return None
+    found: dict[tuple[int, ...], accept.Candidate | None] = {}
+    for cut in (DEFINITE, (DEFINITE * SOLVER_NOISE) ** 0.5, SOLVER_NOISE, 10 * ROUND_OFF):
+        ranks = tuple(
+            block.size if block.weight in problem.space.positive else rank
+            for block, rank in zip(blocks, cone.ranks(point, cut))
+        )
+        singular = sum(rank for block, rank in zip(blocks, ranks) if block.weight == 0) < problem.sizes[0]
+        if singular and ranks not in found and not (cut < DEFINITE and any(found.values())):
+            found[ranks] = accept.examine(problem, cone.embedding.apply(cone.polished(point, ranks)))
+    return min(filter(None, found.values()), key=lambda one: max(one.gap, RESOLUTION), default=None)

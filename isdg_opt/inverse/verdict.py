@@ -1,0 +1,125 @@
+"""From ``M_i θ = 0`` to a status, for a structure of linear conditions.
+
+Programs propose, and only a checked certificate decides. Read ``linear_verdict`` first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from itertools import chain
+
+import numpy as np
+
+from isdg_opt.inverse import accept
+from isdg_opt.inverse.certificate import Verdict
+from isdg_opt.inverse.problem import Problem
+from isdg_opt.inverse.projection import projected_identities
+from isdg_opt.inverse.proposals import Proposal, forced_candidate, margin_proposals, residual_proposals
+from isdg_opt.inverse.solver import Solver, SolverFailure
+from isdg_opt.tolerances import (
+    DEFINITE,
+    GAIN_TOLERANCE,
+    RESOLUTION,
+    ROUND_OFF,
+    SOLVER_NOISE,
+)
+
+_FIRST_ROUND = 3
+"""After this many margin programs, a barely definite Q is taken if no singular one has been found."""
+
+_FITTED_MARGIN = 10 * SOLVER_NOISE
+"""A fit does not push Q's eigenvalues up, so only a clear one shows that Q need not be singular."""
+
+
+def linear_verdict(problem: Problem, solver: Solver) -> Verdict:
+    """Try the closed form, then each solver's programs.
+
+    Raises:
+        ConvergenceError: no proposal passed its check, or the time ran out.
+    """
+    for theta in projected_identities(problem) if solver.name == "auto" else ():
+        solver.remaining()
+        if verdict := _feasible(problem, [accept.examine(problem, theta)], DEFINITE):
+            return replace(verdict, source="projection")
+    solver.remaining()
+    return solver.first_success(problem.embedding.sizes, partial(_by_programs, problem))
+
+
+def _by_programs(problem: Problem, solver: Solver) -> Verdict:
+    try:
+        verdict = next(filter(None, _attempts(problem, solver)), None)
+    except np.linalg.LinAlgError as error:
+        raise SolverFailure(f"its answer broke the arithmetic ({error})") from error
+    if verdict is None:
+        raise SolverFailure("neither a cost nor a witness could be confirmed")
+    return replace(verdict, source=solver.name)
+
+
+def _attempts(problem: Problem, solver: Solver) -> Iterator[Verdict | None]:
+    """Each verdict that the evidence so far suggests, in the order of preference. None is a failed check."""
+    forced = cache(partial(forced_candidate, problem, solver))
+    fits = cache(partial(residual_proposals, problem, solver))
+    seen: list[Proposal] = []
+    for proposal in margin_proposals(problem, solver):
+        seen.append(proposal)
+        yield _feasible(problem, [proposal.candidate], DEFINITE)
+        refutes = proposal.eigenvalue_bound(1 + problem.i) <= DEFINITE
+        if refutes and proposal.rules_out_nearby_gains:
+            yield _infeasible(problem, [proposal])
+        elif refutes:
+            yield from _within_tolerance(problem, seen, fits(), forced, DEFINITE)
+        else:
+            yield _boundary(problem, seen, forced, DEFINITE)
+            if len(seen) > _FIRST_ROUND:
+                yield _feasible(problem, (each.candidate for each in seen), 10 * ROUND_OFF)
+    yield _feasible(problem, (each.candidate for each in seen), 10 * ROUND_OFF)
+    yield from _within_tolerance(problem, seen, fits(), forced, GAIN_TOLERANCE)
+
+
+def _within_tolerance(
+    problem: Problem,
+    seen: Sequence[Proposal],
+    fits: Sequence[Proposal],
+    forced: Callable[[], accept.Candidate | None],
+    bound: float,
+) -> Iterator[Verdict | None]:
+    """No cost may explain exactly this gain, but one may reproduce it within the tolerance."""
+    everything = [*fits, *seen]
+    yield _feasible(problem, (fit.candidate for fit in fits), _FITTED_MARGIN)
+    yield _boundary(problem, everything, forced, bound)
+    yield _feasible(problem, (each.candidate for each in everything), 10 * ROUND_OFF)
+    if not any(each.candidate for each in everything):
+        yield _infeasible(problem, [seen[-1], *fits] if seen else fits)
+
+
+def _feasible(
+    problem: Problem, candidates: Iterable[accept.Candidate | None], margin: float
+) -> Verdict | None:
+    """``feasible``: a cost with Q ≻ 0 reproduces the gain."""
+    return next(filter(None, (accept.feasible(problem, one, margin) for one in candidates if one)), None)
+
+
+def _boundary(
+    problem: Problem,
+    proposals: Sequence[Proposal],
+    forced: Callable[[], accept.Candidate | None],
+    bound: float,
+) -> Verdict | None:
+    """``boundary``: a singular Q reproduces the gain, and a witness puts every ``λ_min(Q)`` below ``bound``."""
+    best = None
+    if not problem.rules.forces_singular_Q:
+        best = min(proposals, key=lambda each: each.eigenvalue_bound(0), default=None)
+        if best is None or best.eigenvalue_bound(0) > bound:
+            return None
+    candidates = filter(None, chain([forced()], (each.singular_candidate for each in proposals)))
+    return next(
+        filter(None, (accept.boundary(problem, one, best and best.witness) for one in candidates)), None
+    )
+
+
+def _infeasible(problem: Problem, proposals: Iterable[Proposal]) -> Verdict | None:
+    """``infeasible``: a change of gain pays under every cost, at every gain within the tolerance."""
+    likely = (each for each in proposals if each.eigenvalue_bound(1 + problem.i) <= 10 * RESOLUTION)
+    return next(filter(None, (accept.infeasible(problem, each.multipliers) for each in likely)), None)

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from isdg_opt.errors import InputError
 from isdg_opt.model.expressions import Expression, parse
@@ -88,18 +87,18 @@ class Formulas:
         names = [name for entry in self.entries if entry.place.part == part for name in entry.names]
         return tuple(dict.fromkeys(names)) + (self.noise_sizes if part == NOISE else ())
 
-    def evaluate(self, values: Mapping[str, ArrayLike], stack: tuple[int, ...] = ()) -> Matrices:
-        """The plant at these values, which may be arrays of the shape ``stack``. What is undefined is NaN."""
-        parts = [np.broadcast_to(part, stack + part.shape).copy() for part in self.constants]
+    def evaluate(self, values: Mapping[str, float]) -> Matrices:
+        """The plant at these values. An entry that is undefined there is infinite or NaN."""
+        parts = [part.copy() for part in self.constants]
         for (part, position), label, expression in self.entries:
-            parts[part][..., *position] = expression.evaluate(values) if expression else values[label]
+            parts[part][position] = expression.evaluate(values) if expression else values[label]
         if self.proportional:
             drift, m = parts[DRIFT], sum(self.inputs)
-            n = drift.shape[-2]
-            own = np.zeros((*stack, m, n, n + m))
-            for a, name in enumerate(np.repeat(self.noise_sizes, self.inputs)):
-                own[..., a, :, n + a] = np.asarray(values[name])[..., None] * drift[..., n + a]
-            parts[NOISE] = np.concatenate([parts[NOISE], own], axis=-3)
+            n = len(drift)
+            own = np.zeros((m, n, n + m))
+            for a, size in enumerate(np.repeat([values[name] for name in self.noise_sizes], self.inputs)):
+                own[a, :, n + a] = size * drift[:, n + a]
+            parts[NOISE] = np.concatenate([parts[NOISE], own])
         return Matrices(*parts)
 
     def finite_at(self, values: Mapping[str, float]) -> Matrices:

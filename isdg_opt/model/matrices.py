@@ -22,7 +22,7 @@ from isdg_opt.model.arrays import (
 
 
 class Matrices(NamedTuple):
-    """A plant with n states and m controls in all. Any leading axes hold a stack of such plants.
+    """A plant with n states and m controls in all.
 
     Attributes:
         drift: ``[A, B]``, n×(n + m).

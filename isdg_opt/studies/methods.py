@@ -13,7 +13,8 @@ from isdg_opt.estimation.gains import estimate_quietly
 from isdg_opt.forward.nash import solve_nash
 from isdg_opt.forward.stability import require_stable
 from isdg_opt.inverse.fit import ResidualProgram
-from isdg_opt.inverse.problem import Observed, Problem
+from isdg_opt.inverse.observed import Observed
+from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.inverse.solver import Solver
 from isdg_opt.model.arrays import Array
@@ -63,8 +64,8 @@ def paper(system: System, data: Trajectories, structure: Structure, rng: np.rand
     for problem in _problems(system, gains, structure):
         kernel = problem.cone.kernel()
         points = rng.uniform(-5, 5, (_KERNEL_DRAWS, len(kernel))) @ kernel
-        kept = problem.coordinates(
-            problem.frame.push(points[problem.frame.eigenvalues(points).min(axis=1) > 0])
+        kept = problem.space.coordinates(
+            problem.embedding.apply(points[problem.embedding.eigenvalues(points).min(axis=1) > 0])
         )
         if not len(kept):
             return Answer(gains, [None])
@@ -80,14 +81,14 @@ def residual_fit(
     """Our gains, then the semidefinite cost of unit trace with the least unweighted ``|M_i θ|``."""
     gains, costs = estimate_quietly(system, data).gains, []
     for problem in _problems(system, gains, structure):
-        cone, units = problem.rule_cone, problem.units
+        cone, units = problem.space.rule_cone, problem.units
         rows = (
-            cone.frame.pull(problem.rows)
+            cone.embedding.adjoint(problem.rows)
             / np.kron(units.input[units.inputs[problem.i]], units.state)[:, None]
         )
-        scale = cone.frame.pull(problem.function(problem.rules.normalization.vector))
+        scale = cone.embedding.adjoint(problem.space.function(problem.rules.normalization.vector))
         point = ResidualProgram(problem, cone, scale, rows, np.zeros(len(rows))).fit(Solver())
-        costs.append(problem.cost(problem.admissible(cone.frame.push(point))))
+        costs.append(problem.space.cost(problem.space.admissible(cone.embedding.apply(point))))
     return Answer(gains, costs)
 
 
@@ -98,15 +99,15 @@ def bilevel(system: System, data: Trajectories, structure: Structure, rng: np.ra
     """
     gains = estimate_quietly(system, data).gains
     problems, target = list(_problems(system, gains, structure)), np.vstack(gains)
-    starts = [problem.frame.identity() for problem in problems]
+    starts = [problem.embedding.identity() for problem in problems]
     cuts = np.cumsum([len(start) for start in starts])[:-1]
 
     def costs_of(roots: Array) -> tuple[list[Cost], Array]:
         costs, broken = [], []
         for problem, root in zip(problems, np.split(roots, cuts)):
-            theta = problem.frame.push(join([S @ S for S in split(root, problem.frame.sizes)]))
-            costs.append(problem.cost(problem.admissible(theta)))
-            broken += [*(10 * problem.rule_rows @ theta), 1e-3 * np.log(root @ root / len(root))]
+            theta = problem.embedding.apply(join([S @ S for S in split(root, problem.embedding.sizes)]))
+            costs.append(problem.space.cost(problem.space.admissible(theta)))
+            broken += [*(10 * problem.space.rule_rows @ theta), 1e-3 * np.log(root @ root / len(root))]
         return costs, np.array(broken)
 
     def misfit(roots: Array) -> Array:

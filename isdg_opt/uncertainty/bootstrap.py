@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from isdg_opt.errors import IsdgError
+from isdg_opt.errors import InputError, IsdgError
 from isdg_opt.geometry.solution_set import SolutionSet
 from isdg_opt.inverse.certificate import Status
-from isdg_opt.inverse.problem import Observed, Problem
+from isdg_opt.inverse.observed import Observed
+from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.inverse.search import decide
 from isdg_opt.inverse.solver import Solver
@@ -45,15 +46,19 @@ def bootstrap_ends(
 ) -> Array:
     """Percentiles of the lower and of the upper ends, widened as Student's t is for few trials.
 
-    A resample without an answer, such as an unstable one, counts as saying nothing about any entry.
+    ``draws`` resample each condition's gains. They are not used where the plant is fitted, as gains and plant
+    are then drawn together. A resample without an answer, such as an unstable one, counts as saying nothing
+    about any entry.
     """
     problem = metric.problem
-    task = _Resample(
-        problem.observed.systems, problem.i, problem.rules, metric.errors, draws, entries, solver
-    )
+    if metric.plants and any(error.tolerance is not None for error in metric.errors):
+        raise InputError("A bootstrap cannot resample gains with a tolerance. Use the method 'profile'.")
+    systems, gains = problem.observed.systems, problem.observed.gains
+    task = _Resample(systems, gains, problem.i, problem.rules, metric.errors, draws, entries, solver)
     inputs = [
         [game.to_dict() for game in problem.observed.games],
         [None if error.factor is None else error.factor.tolist() for error in metric.errors],
+        [plant.to_dict() for plant in metric.plants],
         [problem.i, problem.rules.to_dict(), entries, solver.name],
     ]
     found = run_tasks(task, [None] * count, seed=seed, label="Bootstrap", inputs=inputs, **running)
@@ -66,7 +71,10 @@ def bootstrap_ends(
 
 @dataclass(frozen=True, eq=False)
 class _Resample:
+    """One resample's bounds, or None if it has none."""
+
     systems: Sequence[System]
+    gains: Sequence[Array]
     i: int
     rules: Rules
     errors: Sequence[GainError]
@@ -74,12 +82,14 @@ class _Resample:
     entries: Sequence[Entry]
     solver: Solver
 
-    def __call__(self, item: None, rng: np.random.Generator) -> Any:
+    def __call__(self, item: None, rng: np.random.Generator) -> list[list[float]] | None:
         try:
-            gains = [draw(rng) for draw in self.draws]
-            if not np.isfinite(gains).all():
+            systems, gains = self._draw(rng)
+            if not all(
+                np.isfinite(part).all() for part in (gains, *(m for s in systems for m in s.matrices))
+            ):
                 return None
-            problem = Problem(Observed.of(self.systems, gains), self.i, self.rules)
+            problem = Problem(Observed.of(systems, gains), self.i, self.rules)
             if not all(loop.stable for loop in problem.loops):
                 return None
             verdict = decide(problem, self.solver)
@@ -88,3 +98,12 @@ class _Resample:
             return entry_bounds(SolutionSet(verdict, self.solver), self.entries).tolist()
         except (IsdgError, np.linalg.LinAlgError):
             return None
+
+    def _draw(self, rng: np.random.Generator) -> tuple[Sequence[System], list[Array]]:
+        plants = [error.plant for error in self.errors if error.plant]
+        if not plants:
+            return self.systems, [draw(rng) for draw in self.draws]
+        weights = plants[0].resampling_weights(rng)
+        point = plants[0].point + weights @ plants[0].factor
+        gains = [K + (weights @ plant.gain_factor).reshape(K.shape) for K, plant in zip(self.gains, plants)]
+        return [plant.system_at(point) for plant in plants], gains

@@ -1,4 +1,4 @@
-"""What is known of the gains' errors, and the distance that it defines on a player's best response."""
+"""What is known of the errors of gains and plant, and the distance that it defines on a best response."""
 
 from __future__ import annotations
 
@@ -7,36 +7,56 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import block_diag
 
+from isdg_opt.estimation.plant.fitted import FittedPlant
 from isdg_opt.forward.loop import ClosedLoop
+from isdg_opt.inverse.matrix import adjoint_solutions
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import split
+from isdg_opt.uncertainty.plant_errors import PlantSlopes
 
 _SPARE_DOF = 3
 """A joint covariance is inverted only if it has this many degrees of freedom beyond its size."""
 
+_LEAST_ERROR = 1e-9
+"""No gain counts as known more closely than this share of all gains' size, the accuracy of the solves."""
+
+_ERROR_RANGE = 1e-5
+"""Nor more closely than this share of the largest error, which keeps the programs well conditioned."""
+
+_HIGHER_ORDERS = 0.2
+"""A plant's errors of third and higher order count in every direction, at this share of the second's."""
+
+_FAINT = 1e-4
+"""For exact gains, the weight of the distance in balanced units beside that in the user's."""
+
 
 @dataclass(frozen=True, eq=False)
 class GainError:
-    """One condition's errors, in the user's units: a covariance ``F'F``, or a tolerance on each entry."""
+    """One condition's errors, in the user's units: a covariance ``F'F``, or a tolerance on each entry.
+
+    With a fitted ``plant``, all conditions have one, and ``factor`` is its ``gain_factor``.
+    """
 
     factor: Array | None = None
     dof: float = np.inf
     tolerance: Array | None = None
+    plant: FittedPlant | None = None
 
 
 class Metric:
     """Measures how far the best responses lie from player i's gains, in units of their own error.
 
-    An error in the others' gains moves the best response, so it counts too. With a covariance the distance is
-    Mahalanobis's. With tolerances, or too few trials to invert a covariance, it is the largest entry in units
-    of its own spread. For exact gains it is the relative Frobenius distance.
+    An error in the others' gains or in the plant moves the best response, so it counts too. With a covariance
+    the distance is Mahalanobis's. With tolerances, or too few trials to invert a covariance, it is the
+    largest entry in units of its own spread. For exact gains it is the relative Frobenius distance.
     """
 
     def __init__(self, problem: Problem, errors: Sequence[GainError]) -> None:
         self.problem, self.errors = problem, errors
+        self.plants = [error.plant for error in errors if error.plant]
         self.noisy = any(error.factor is not None for error in errors)
         self.exact = not self.noisy and all(error.tolerance is None for error in errors)
         size = problem.loops[0].gain(problem.i).size
@@ -51,44 +71,79 @@ class Metric:
         The first whitens a change of player i's balanced gains. The second takes a cost's residual
         ``M_i θ`` to the change that it calls for.
         """
+        compliance, effects = self._responses(loops, theta)
+        sizes = [float(np.linalg.norm(loop.K)) for loop in self.problem.loops]
+        if self.plants:
+            of_gains, of_plant, higher = self._joint_spreads(theta, compliance, effects)
+            return self._whitener(np.vstack([of_gains + of_plant, higher]), max(sizes)), compliance
+        if self.exact:
+            return _blocks(
+                [self._relative(loop.gain(self.problem.i)) for loop in self.problem.loops]
+            ), compliance
+        spreads = map(_spread, effects, self.errors)
+        return _blocks(list(map(self._whitener, spreads, sizes))), compliance
+
+    def spreads_by_source(self, theta: Array) -> tuple[Array, Array]:
+        """Factors of the best response's covariance from the gains' errors alone, and with the plant's."""
+        of_gains, of_plant, higher = self._joint_spreads(theta, *self._responses(None, theta))
+        return of_gains, np.vstack([of_gains + of_plant, higher])
+
+    def _responses(self, loops: Sequence[ClosedLoop] | None, theta: Array) -> tuple[Array, list[Array]]:
+        """The compliance, and in each condition how the best response less the gain moves with all gains."""
         problem, i = self.problem, self.problem.i
         blocks = split(theta, problem.sizes)
-        whiteners, compliances = [], []
-        for c, (loop, error) in enumerate(zip(loops or problem.loops, self.errors)):
+        compliances, effects = [], []
+        for c, loop in enumerate(loops or problem.loops):
             P = loop.value(blocks)
-            compliance = -np.kron(np.linalg.inv(loop.stiffness(i, blocks, P)), np.eye(len(P)))
-            compliances.append(compliance)
-            if self.exact:
-                whiteners.append(self._relative(problem.loops[c].gain(i)))
-                continue
-            adjoints = loop.adjoint(i, loop.unit_changes(i)) if loops else self._adjoints[c]
-            effect = compliance @ loop.sensitivity(i, blocks, P, adjoints) * problem.units.gain.ravel()
-            whiteners.append(self._whitener(effect, error, float(np.linalg.norm(problem.loops[c].K))))
-        if len(whiteners) == 1:
-            return whiteners[0], compliances[0]
-        return scipy.linalg.block_diag(*whiteners), scipy.linalg.block_diag(*compliances)
+            compliances.append(-np.kron(np.linalg.inv(loop.stiffness(i, blocks, P)), np.eye(len(P))))
+            if not self.exact:
+                adjoints = loop.adjoint(i, loop.unit_changes(i)) if loops else self._adjoints[c]
+                sensitivity = loop.sensitivity(i, blocks, P, adjoints)
+                effects.append(compliances[-1] @ sensitivity * problem.units.gain.ravel())
+        return _blocks(compliances), effects
+
+    def _joint_spreads(
+        self, theta: Array, compliance: Array, effects: Sequence[Array]
+    ) -> tuple[Array, Array, Array]:
+        """The errors from the gains and from the plant, whose rows match, and further independent ones."""
+        of_gains = np.hstack([plant.gain_factor @ effect.T for plant, effect in zip(self.plants, effects)])
+        of_plant, second = self._slopes.spreads(theta, compliance)
+        further = [second, _HIGHER_ORDERS * np.abs(second).max(initial=0) * np.eye(self.equations)]
+        if any(error.tolerance is not None for error in self.errors):
+            tolerances = [GainError(tolerance=error.tolerance) for error in self.errors]
+            further.append(_blocks(list(map(_spread, effects, tolerances))))
+        return of_gains, of_plant, np.vstack(further)
+
+    @cached_property
+    def _slopes(self) -> PlantSlopes:
+        return PlantSlopes(self.problem, self.plants)
 
     @cached_property
     def _adjoints(self) -> list[Array]:
-        return [
-            loop.adjoint(self.problem.i, loop.unit_changes(self.problem.i)) for loop in self.problem.loops
-        ]
+        n = self.problem.sizes[0]
+        return [adjoint_solutions(rows, n) for rows in np.split(self.problem.rows, len(self.errors))]
 
     def _relative(self, gain: Array) -> Array:
         """A faint term in balanced units keeps an entry with tiny units from straying freely."""
         units = self.problem.units.gain[self.problem.units.inputs[self.problem.i]]
         user = 1 / units.ravel() / (np.linalg.norm(gain / units) or np.linalg.norm(1 / units))
-        return np.diag(np.hypot(user, 1e-4 / (np.linalg.norm(gain) or 1.0)))
+        return np.diag(np.hypot(user, _FAINT / (np.linalg.norm(gain) or 1.0)))
 
-    def _whitener(self, effect: Array, error: GainError, size: float) -> Array:
-        """Beside a noisy condition, a tolerance stands for one standard deviation."""
-        spread = np.zeros((1, len(effect)))
-        if error.factor is not None:
-            spread = error.factor @ effect.T
-        elif error.tolerance is not None:
-            spread = (effect * error.tolerance.ravel()).T
-        floor = max(1e-9 * size, 1e-5 * np.abs(spread).max()) or 1e-9
+    def _whitener(self, spread: Array, size: float) -> Array:
+        """From a factor of the covariance. ``size`` is that of the balanced gains."""
+        floor = max(_LEAST_ERROR * size, _ERROR_RANGE * np.abs(spread).max()) or _LEAST_ERROR
         if self.norm != 2:
             return np.diag(1 / np.maximum(np.linalg.norm(spread, 2 if self.noisy else 1, axis=0), floor))
-        triangle = np.linalg.qr(np.vstack([spread, floor * np.eye(len(effect))]), mode="r")
+        triangle = np.linalg.qr(np.vstack([spread, floor * np.eye(spread.shape[1])]), mode="r")
         return np.asarray(np.linalg.inv(triangle).T)
+
+
+def _spread(effect: Array, error: GainError) -> Array:
+    """One row for each source of error. Beside a noisy condition, a tolerance counts as a standard error."""
+    if error.factor is not None:
+        return error.factor @ effect.T
+    return np.zeros((1, len(effect))) if error.tolerance is None else (effect * error.tolerance.ravel()).T
+
+
+def _blocks(matrices: Sequence[Array]) -> Array:
+    return matrices[0] if len(matrices) == 1 else block_diag(*matrices)

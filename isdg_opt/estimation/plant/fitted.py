@@ -1,0 +1,182 @@
+"""A fitted plant, and the joint covariance of its parameters and the gains."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from isdg_opt.estimation.doubt import Doubt
+from isdg_opt.estimation.plant.unknowns import PlantModel
+from isdg_opt.io.games.game_file import game_from_dict
+from isdg_opt.model.arrays import Array, as_array, as_level, as_number
+from isdg_opt.model.game import Game
+from isdg_opt.model.system import System, with_matrices
+
+_LEVEL = 0.95
+
+
+@dataclass(frozen=True)
+class ParameterEstimate:
+    """What is known of a parameter after the fit.
+
+    Attributes:
+        value: the estimate. A measured value is combined with what the recordings say.
+        error: its standard error. The size of a noise is fitted by its square, and its error is such that
+            the 95% interval lies within ``value ± 2 error``, also where the noise may be zero.
+        source: ``"fitted"``, ``"measured"``, ``"measured and fitted"`` or ``"exact"``.
+        dof: the degrees of freedom of the error.
+        square_error: for the size of a noise, the standard error of its square, and otherwise None.
+    """
+
+    value: float
+    error: float
+    source: str
+    dof: float
+    square_error: float | None = None
+
+    @classmethod
+    def of_square(cls, square: float, error: float, dof: float) -> ParameterEstimate:
+        """From the estimate of the square, and its standard error.
+
+        Args:
+            square: at least 0.
+            error: of the square.
+            dof: of the error.
+        """
+        value = float(np.sqrt(square))
+        low, high = cls(value, 0.0, "fitted", dof, error).interval(_LEVEL)
+        reach = max(value - low, high - value) / stdtrit(dof, (1 + _LEVEL) / 2)
+        return cls(value, float(reach), "fitted", dof, error)
+
+    def interval(self, level: float = _LEVEL) -> tuple[float, float]:
+        """The least and the largest value that the data allows.
+
+        Args:
+            level: the probability that the interval covers the true value.
+        """
+        reach = float(stdtrit(self.dof, (1 + as_level(level)) / 2))
+        if self.square_error is None:
+            return self.value - reach * self.error, self.value + reach * self.error
+        low, high = (max(self.value**2 + sign * reach * self.square_error, 0) ** 0.5 for sign in (-1, 1))
+        return low, high
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedPlant:
+    """One condition's part of the fit.
+
+    ``[gain_factor, factor]`` is an F with ``F'F`` the joint covariance of the gains and the fit's
+    coordinates. All conditions share F's rows, which are independent sources of error: first each
+    recording's clusters, then one for each coordinate, which holds the error of a measured value.
+
+    Attributes:
+        model: the system as it was given, with its expressions, as a function of the coordinates.
+        point, low: the fitted coordinates of all conditions, and the least that each can be.
+        names: each coordinate's name.
+        factor, gain_factor: F's columns for the coordinates, and for this condition's stacked gains.
+        clusters: how many of the rows each recording has.
+        dof: the effective degrees of freedom of the covariance.
+        doubts: about the fit as a whole. Only the first condition has them.
+    """
+
+    model: PlantModel
+    point: Array
+    low: Array
+    names: tuple[str, ...]
+    factor: Array
+    gain_factor: Array
+    clusters: tuple[int, ...]
+    dof: float
+    doubts: tuple[Doubt, ...] = ()
+
+    def system_at(self, point: Array) -> System:
+        """The numeric plant at these coordinates, or at the nearest that are allowed."""
+        return with_matrices(self.model.system, self.model.matrices(np.maximum(point, self.low)))
+
+    def resampling_weights(self, rng: np.random.Generator) -> Array:
+        """The combination of F's rows that is, to first order, the change of the estimates in one resample.
+
+        Each recording's clusters are drawn with replacement, and each measured value with its own error.
+        """
+        uses = [np.bincount(rng.integers(size, size=size), minlength=size) for size in self.clusters]
+        drawn = [(1 - own) / np.sqrt(1 - 1 / len(own)) for own in uses]
+        return np.concatenate([*drawn, rng.standard_normal(len(self.factor) - sum(self.clusters))])
+
+    @property
+    def parameters(self) -> dict[str, ParameterEstimate]:
+        """The parameters of this condition's matrices, by the names that they have among all conditions."""
+        found, system = {}, self.model.system
+        for name in system.formulas.names:
+            stated = system.parameters[name]
+            if stated.exact:
+                found[name] = ParameterEstimate(stated.value, 0.0, "exact", self.dof)
+                continue
+            j = self.model.places[name]
+            value, error = float(self.point[j]), float(np.linalg.norm(self.factor[:, j]))
+            fitted = " and fitted" * bool(self.factor[: sum(self.clusters), j].any())
+            source = "fitted" if stated.unknown else f"measured{fitted}"
+            found[self.names[j]] = (
+                ParameterEstimate.of_square(value, error, self.dof)
+                if name in self.model.squared
+                else ParameterEstimate(value, error, source, self.dof)
+            )
+        return found
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON data. ``parameters`` is added for readers."""
+        return {
+            "model": Game(self.model.system).to_dict(),
+            "parameters": {name: {"value": p.value, "error": p.error} for name, p in self.parameters.items()},
+            "places": self.model.places,
+            "squared": sorted(self.model.squared),
+            "names": list(self.names),
+            "point": self.point.tolist(),
+            "nonnegative": np.isfinite(self.low).tolist(),
+            "factor": self.factor.tolist(),
+            "gain_factor": self.gain_factor.tolist(),
+            "clusters": list(self.clusters),
+            "dof": self.dof,
+            "doubts": [doubt.to_dict() for doubt in self.doubts],
+        }
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any], system: System) -> FittedPlant:
+        """The inverse of ``to_dict``. The expressions must give ``system``, which the proofs are about."""
+        given = game_from_dict(document["model"], "The plant's model").system
+        plant = cls(
+            PlantModel(given, dict(document["places"]), frozenset(document["squared"])),
+            as_array(document["point"], "The fitted parameters"),
+            np.where(document["nonnegative"], 0.0, -np.inf),
+            tuple(map(str, document["names"])),
+            as_array(document["factor"], "The parameters' covariance"),
+            as_array(document["gain_factor"], "The gains' covariance"),
+            tuple(map(int, document["clusters"])),
+            as_number(document["dof"], "dof", positive=True),
+            tuple(map(Doubt.from_dict, document["doubts"])),
+        )
+        size, rows = len(plant.point), len(plant.gain_factor)
+        if (
+            plant.factor.size,
+            plant.gain_factor.size,
+            plant.low.shape,
+            len(plant.names),
+            set(given.uncertain),
+        ) != (
+            (
+                rows * size,
+                rows * system.n_states * sum(system.n_inputs),
+                (size,),
+                size,
+                set(plant.model.places),
+            )
+        ):
+            raise ValueError("the plant's covariance does not suit its parameters")
+        for fitted, saved in zip(plant.system_at(plant.point).matrices, system.matrices):
+            # Functions such as sin may differ in their last digits between machines.
+            if fitted.shape != saved.shape or not np.allclose(fitted, saved, rtol=1e-9, atol=0):
+                raise ValueError("the plant's expressions do not give its matrices")
+        return plant

@@ -1,0 +1,146 @@
+"""Does the scatter of the recorded motion grow with the controls and the state as C and D say?"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtr
+
+from isdg_opt.estimation.clusters import accumulate, jackknife_factor
+from isdg_opt.estimation.plant.motion import Motion, Steps
+from isdg_opt.estimation.plant.step import Loop
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.system import System
+
+SIGNIFICANT = 0.004
+"""The level for all states and sources together. The checks of a plant share a false-alarm rate of 1.5%."""
+
+_MISSTATED = 0.2
+"""A noise that the model has is misstated if its variance is off by this share, or its size by 10%."""
+
+_SLOWING = 0.005
+"""Noise that undoes less than this share of a state's rate of change moves no weight by much over 1%."""
+
+_USUAL_STEP = 0.25
+"""Only steps within this share of the typical length are used. Their variance is in proportion to it."""
+
+
+class NoiseVerdict(NamedTuple):
+    """``margins`` has, for each control, the most noise in proportion to it that the model may lack."""
+
+    agrees: bool | None
+    text: str
+    margins: tuple[float | None, ...] = ()
+
+
+class Scatter:
+    """Regresses ``e² - the variance that the model predicts`` on each source of noise, for each state.
+
+    The sources are each control's square and the state's. Their instruments are the same squares for
+    earlier states. A constant takes up additive noise and sensor noise.
+    """
+
+    def __init__(self, motion: Motion, loop: Loop, K: Array, edges: Array) -> None:
+        self.motion, self.loop, self.edges = motion, loop, edges
+        fit, n = motion.fit, motion.n
+        self.maps = loop.scatter(motion.typical, loop.quadrature_nodes(motion.typical))[0]
+        laws = K @ fit.whitening.factor[: fit.p, fit.lead : fit.p].T
+        self.sizes = np.linalg.norm(laws, axis=1)
+        self.used = np.flatnonzero(self.sizes)
+        self.laws = (laws / np.where(self.sizes > 0, self.sizes, 1)[:, None])[self.used]
+        self.controls = (
+            np.hstack([-K * motion.scale, np.eye(len(K))])[self.used] / self.sizes[self.used, None]
+        )
+        self.sources = len(self.used) + 1
+        self.sums = np.zeros((len(edges) - 1, 2 * self.sources, 1 + self.sources + 2 * n))
+
+    def add(self, steps: Steps, z: Array, errors: Array, usable: Array) -> None:
+        """Take in one chunk's instruments z and one-step errors."""
+        fit, n, sources = self.motion.fit, self.motion.n, self.sources
+        left, right = np.empty((2 * sources, len(usable))), np.zeros((self.sums.shape[2], len(usable)))
+        for rows, controls, states in (
+            (left[sources:], self.laws @ z, z[fit.lead :]),
+            (right[1 : 1 + sources], self.controls @ steps.start, steps.piece.white[fit.lead : fit.p]),
+        ):
+            np.square(controls, out=rows[:-1])
+            rows[-1] = np.einsum("ak,ak->k", states, states) / n
+        predicted = right[-n:]
+        for matrix in self.maps:
+            predicted += (matrix @ steps.start) ** 2
+        if steps.basis is not None:
+            length = steps.piece.chunk.step / self.motion.typical
+            predicted *= length
+            usable = usable & (np.abs(length - 1) < _USUAL_STEP)
+        # A squared error's own spread grows with the source, so the weights fall with its square.
+        np.divide(usable, (1 + left[sources:]) ** 2, out=left[:sources])
+        left[sources:] *= left[:sources]
+        right[0] = 1
+        np.subtract(errors**2, predicted, out=right[-2 * n : -n])
+        accumulate(self.sums, self.edges, steps.piece.chunk, left, right)
+
+    def verdict(self, system: System, changes: Array, misfits: Array) -> NoiseVerdict:
+        """``changes`` has each state's systematic change in a step, and ``misfits`` its relative error."""
+        n, sums = self.motion.n, self.sums[self.sums[:, 0, 0] > 0]
+        if len(sums) < 4:
+            return NoiseVerdict(None, "")
+        with np.errstate(all="ignore"):
+            excess, predicted = np.split(self._slopes(sums.sum(axis=0)), 2, axis=-1)
+            spread = jackknife_factor(self._slopes(sums.sum(axis=0) - sums)[..., :n]) ** 2
+            error = np.sqrt(spread.sum(axis=0))
+            dof = np.clip(3 / ((spread / error**2) ** 2).sum(axis=0) - 2, 1, len(sums) - 1)
+            score = np.nan_to_num(np.abs(excess) / error)
+            significant = 2 * stdtr(dof, -score) * excess.size < SIGNIFICANT
+        # States have the size 1. An error in the drift adds its square to the scatter.
+        least = _SLOWING * 2 * changes + (2 * misfits * changes) ** 2 + np.finfo(float).eps
+        wrong = significant & (np.abs(excess) > np.maximum(least, _MISSTATED * np.abs(predicted)))
+        if not wrong.any():
+            return NoiseVerdict(True, "", self._margins(np.maximum(excess, 0) + 2 * error))
+        source, state = np.unravel_index(np.argmax(score * wrong * self._reaches()), wrong.shape)
+        if not wrong[source, state]:
+            source, state = np.argwhere(wrong)[0]
+        return NoiseVerdict(
+            False, self._text(system, source, state, excess[source, state], predicted[source, state])
+        )
+
+    def _slopes(self, sums: Array) -> Array:
+        """For each source, the slopes of the excess and of the predicted variance, for a sum or a stack."""
+        plain, weighted = np.split(sums, 2, axis=-2)
+        covariances = weighted - weighted[..., :1] * plain / plain[..., :1]
+        own = np.diagonal(covariances[..., 1 : 1 + self.sources], axis1=-2, axis2=-1)
+        return np.asarray(covariances[..., 1 + self.sources :] / own[..., None])
+
+    def _unit_variances(self) -> Array:
+        """For each control and state, the slope that noise ``B u dW`` would have."""
+        n = self.motion.n
+        return np.asarray((self.loop.drift[:, n:] * self.sizes).T[self.used] ** 2 * self.motion.typical)
+
+    def _reaches(self) -> Array:
+        """Which source can be a state's cause: a control only of the states that it drives."""
+        return np.vstack([self._unit_variances() > 0, np.ones(self.motion.n)])
+
+    def _margins(self, most: Array) -> tuple[float | None, ...]:
+        margins = np.full(len(self.sizes), np.nan)
+        with np.errstate(all="ignore"):
+            margins[self.used] = np.sqrt(np.fmin.reduce(most[:-1] / self._unit_variances(), axis=1))
+        return tuple(float(margin) if np.isfinite(margin) else None for margin in margins)
+
+    def _text(self, system: System, source: int, state: int, excess: float, predicted: float) -> str:
+        is_control = source < len(self.used)
+        cause = system.control_names[self.used[source]] if is_control else "the state"
+        opening = f"The scatter of {system.states[state]} grows with {cause}"
+        if predicted > _MISSTATED * abs(excess):
+            times = np.sqrt(max(1 + excess / predicted, 0))
+            return (
+                f"{opening} {times:.2g} times as fast as C and D say. That biases the costs. Write its "
+                "size as a parameter with a guess."
+            )
+        if is_control and (unit := self._unit_variances()[source, state]):
+            size = f"as from noise of about {np.sqrt(abs(excess) / unit):.2g} times that control"
+            remedy = 'Pass D="proportional" to fit such noise.'
+        else:
+            size = f"by {np.sqrt(abs(excess)):.2g} of its own size in a step"
+            remedy = 'Add C or D, with "?" for the unknown entries.'
+        return (
+            f"{opening}, {size}, and the model has no such noise. Leaving it out biases the costs. {remedy}"
+        )

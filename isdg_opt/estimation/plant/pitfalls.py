@@ -1,0 +1,163 @@
+"""Where a nonlinear fit misleads: no convergence, a second minimum, curvature, or a contradicted value."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from isdg_opt.estimation.doubt import Doubt
+from isdg_opt.estimation.plant.stage import Solution, Stage
+from isdg_opt.estimation.plant.unknowns import PlantModel, Unknown, noise_covariances
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.formulas import DRIFT
+
+_RUNAWAY = 1e4
+"""A parameter that grows to so many times its guess, and no longer has an effect, has left for infinity."""
+
+_NO_EFFECT = 1e-2
+"""In standard errors of the moments, for a change of the parameter by its own size."""
+
+_FLIPS = 6
+"""At most so many signs are tried the other way round, one at a time."""
+
+_AS_GOOD = 6.0
+"""A second minimum cannot be ruled out if its chi-square is higher by less than this (the 95% point of 2)."""
+
+_APART = 3.5
+"""Two values differ if they are so many standard errors apart, which chance gives once in 2,000 times."""
+
+_CURVED = 0.6
+"""The second difference of an entry over two standard errors, relative to the entry or its change, beyond
+which a linear error does not describe it. ``1/mass`` reaches it where the mass is uncertain by 24%."""
+
+
+def astray(stage: Stage, solution: Solution) -> str | None:
+    """Why the search did not end at an estimate, or None if it did."""
+    unknowns = [stage.unknowns[j] for j in stage.free]
+    values, guesses = solution.point[stage.free], np.array([u.stated.value for u in unknowns])
+    if not np.isfinite(solution.misfit):
+        cause, named = "at the guesses the state would explode within one step", unknowns
+    elif not solution.converged:
+        cause, named = "it was still moving when it was stopped", unknowns
+    else:
+        far = (
+            (np.abs(values) > _RUNAWAY * np.abs(guesses)) & (guesses != 0) & [not u.squared for u in unknowns]
+        )
+        if far.any():
+            J = stage.jacobian(stage.slopes(solution.point, stage.free), stage.free)
+            far &= np.linalg.norm(J, axis=0) * np.abs(values) < _NO_EFFECT * max(1, solution.misfit) ** 0.5
+        cause, named = "it ran off towards infinity", [u for u, ran in zip(unknowns, far) if ran]
+    if not named:
+        return None
+    return (
+        f"The fit of {', '.join(u.name for u in named[:8])} did not converge: {cause}. "
+        "Check the guesses, the signs in the model, and the units of the signals and of time."
+    )
+
+
+def minima(stage: Stage, start: Array) -> list[Solution]:
+    """The minima of a stage for the noise, from its guesses and from other signs. The first is the answer.
+
+    The variance is quadratic in the noise's entries. So zero is a saddle, which is left first, and opposite
+    signs may hold another minimum. Among those that fit about equally well, the guesses' own comes first.
+    """
+    signed = [j for j in stage.free if stage.unknowns[j].low < 0]
+    start = start.copy()
+    for k, j in enumerate(signed):
+        if start[j] == 0 and (curvature := _curvature(stage, start, j)):
+            start[j] = np.sqrt(np.linalg.norm(stage.residuals(start)) / curvature) / (2 + k)
+    first = stage.solve(start)
+    flips = [np.where(np.arange(len(start)) == j, -1, 1) for j in signed[:_FLIPS]]
+    found = [first, *(stage.solve(flip * first.point * (2 - flip) ** 0.5) for flip in flips)]
+    least = min(solution.misfit for solution in found)
+    return sorted(found, key=lambda solution: (solution.misfit > least + _AS_GOOD, not solution.converged))
+
+
+def curvature_limits(stage: Stage, point: Array) -> Array:
+    """The information on a noise's entries where the noise is so near zero that its slope tells nothing.
+
+    A change δ then moves the moments by ``κ δ² / 2``, which confines δ as a measurement with the variance
+    ``1/κ`` would.
+    """
+    limits = np.array([_curvature(stage, point, j) if stage.unknowns[j].low < 0 else 0.0 for j in stage.free])
+    if limits.any():
+        limits *= (stage.jacobian(stage.slopes(point, stage.free), stage.free) ** 2).sum(axis=0) < limits
+    return limits
+
+
+def rivals(
+    stage: Stage, models: Sequence[PlantModel], best: Solution, others: Sequence[Solution], factor: Array
+) -> list[Doubt]:
+    """A doubt if another noise model, which is not just this one with other signs, fits about as well."""
+    errors = np.linalg.norm(factor, axis=0)
+    for other in others:
+        apart = [j for j in stage.free if abs(other.point[j] - best.point[j]) > _APART * errors[j]]
+        if other.misfit > best.misfit + _AS_GOOD or not apart:
+            continue
+        if all(_same_noise(model, best.point, other.point) for model in models):
+            continue
+        values = ", ".join(
+            f"{stage.unknowns[j].name} = {other.point[j]:.3g} instead of {best.point[j]:.3g}" for j in apart
+        )
+        text = (
+            f"The recording fits about as well with {values}, and that would change the costs. The values "
+            "that the guesses lead to are used. Give a measured value, or pool a condition with other gains."
+        )
+        return [Doubt("noise", text)]
+    return []
+
+
+def conflicts(unknowns: Sequence[Unknown], point: Array, factor: Array) -> list[Doubt]:
+    """A doubt for each measured value that the recordings contradict."""
+    doubts = []
+    for j, unknown in enumerate(unknowns):
+        # The distance from the measured value has the same sources of error, less that value's own.
+        stated, errors = unknown.stated, factor[:, j].copy()
+        errors[j - len(unknowns)] -= stated.error
+        spread = max(float(np.linalg.norm(errors)), np.sqrt(np.finfo(float).eps) * stated.error)
+        if stated.error and abs(point[j] - stated.value) > _APART * spread:
+            text = (
+                f"The recording contradicts the measured {unknown.name} = {stated.value:g} +/- "
+                f"{stated.error:g}, by {abs(point[j] - stated.value) / spread:.1f} standard errors. Check "
+                "the value and its unit, or give it as a guess."
+            )
+            doubts.append(Doubt("plant" if unknown.part == DRIFT else "noise", text))
+    return doubts
+
+
+def curvature(
+    models: Sequence[PlantModel], unknowns: Sequence[Unknown], point: Array, factor: Array
+) -> list[Doubt]:
+    """A doubt for each parameter that is so uncertain that A or B is far from linear within its error."""
+    doubts = []
+    for j, error in enumerate(np.linalg.norm(factor, axis=0)):
+        step = 2 * error * np.eye(len(point))[j]
+        for model in (model for model in models if j in model.places.values()):
+            low, middle, high = (model.matrices(point + side * step).drift for side in (-1, 0, 1))
+            with np.errstate(all="ignore"):
+                linear = np.abs(low + high - 2 * middle) <= _CURVED * np.maximum(
+                    abs(middle), abs(high - low) / 2
+                )
+            if not linear.all():
+                text = (
+                    f"{unknowns[j].name} = {point[j]:.3g} +/- {error:.2g} is so uncertain that the plant is "
+                    "far from linear in it, so the intervals may be too narrow. Record more, or measure it."
+                )
+                doubts.append(Doubt("plant", text))
+                break
+    return doubts
+
+
+def _curvature(stage: Stage, point: Array, j: int) -> float:
+    """The size of the residuals' second derivative. An entry's effect is quadratic, so any step will do."""
+    step = (abs(stage.unknowns[j].stated.value) or 1.0) * np.eye(len(point))[j]
+    low, middle, high = (stage.residuals(point + side * step) for side in (-1, 0, 1))
+    return float(np.nan_to_num(np.linalg.norm(low + high - 2 * middle), posinf=0) / step[j] ** 2)
+
+
+def _same_noise(model: PlantModel, first: Array, second: Array) -> bool:
+    """Whether two points give the same noise to a thousandth, at any state and control."""
+    y = np.sin(np.arange(1, 1 + sum(model.system.weight_sizes)))
+    one, other = (noise_covariances(model.matrices(point), y) for point in (first, second))
+    return bool(np.abs(one - other).max() <= 1e-3 * np.abs(one).max())

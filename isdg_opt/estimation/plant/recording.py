@@ -1,0 +1,121 @@
+"""One condition's recording, as the fit of the plant works through it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from isdg_opt.errors import ExcitationError
+from isdg_opt.estimation.agreement import check_model
+from isdg_opt.estimation.estimate import GainEstimate
+from isdg_opt.estimation.instruments import Instrument
+from isdg_opt.estimation.plant import drift, noise
+from isdg_opt.estimation.plant.drift import Design
+from isdg_opt.estimation.plant.moments import Moments
+from isdg_opt.estimation.plant.motion import Motion
+from isdg_opt.estimation.plant.stage import Equations
+from isdg_opt.estimation.plant.step import Loop
+from isdg_opt.estimation.plant.unknowns import PlantModel
+from isdg_opt.estimation.regression import Regression
+from isdg_opt.estimation.stream import Stream
+from isdg_opt.model.arrays import Array, count, frozen
+from isdg_opt.model.system import System
+from isdg_opt.model.trajectories import Trajectories
+
+_CLUSTERS = (20, 250)
+"""Neighbouring clusters are merged down to the larger number, which gives a standard error to 5%, or as far
+as the smaller one where memory calls for it. Many unknowns raise the larger one."""
+
+_SUM_ENTRIES = 4_000_000
+"""The numbers in all clusters' sums: 32 MB."""
+
+_LEAST_STEPS = 4
+"""A fit needs so many steps for each state, and so many clusters."""
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """A recording, with the gains of the players who are in it.
+
+    Attributes:
+        estimate: its gains are zero for the unrecorded players.
+        replicates: the jackknife factor of those gains, one row for each of ``edges``' clusters.
+        hidden: the rows of the stacked gains that belong to unrecorded players.
+        places: the fit's coordinates for those rows, laid out like them.
+    """
+
+    model: PlantModel
+    estimate: GainEstimate
+    motion: Motion
+    edges: Array
+    replicates: Array
+    hidden: Array
+    places: Array
+
+    @classmethod
+    def of(
+        cls, model: PlantModel, data: Trajectories, estimate: GainEstimate, hidden: Array, first_place: int
+    ) -> Recording:
+        """``data`` has zeros for the unrecorded controls, whose gains begin at ``first_place``."""
+        K, center = np.vstack(estimate.gains), estimate.center
+        m, n = K.shape
+        shift = np.zeros(n + m) if center is None else center.shift.copy()
+        shift[n + hidden] = 0
+        stream = Stream(data, shift, max(estimate.lag or 1, drift.LONGEST_LAG) + drift.LONGEST_AVERAGE + 1)
+        fit = Regression(stream, center is not None and center.fitted, model.system.states)
+        motion = Motion(fit, K, model.system.discrete)
+        assert estimate.edges is not None and estimate.replicates is not None
+        most = max(_CLUSTERS[1], 4 * (K.size + len(model.places)))
+        if model.system.uncertain and (model.system.noise or model.system.E is not None):
+            most = min(most, max(_CLUSTERS[0], _SUM_ENTRIES // noise.sums_size(n, m, len(motion.lengths))))
+        cuts = np.unique(np.linspace(0, len(estimate.replicates), most + 1).astype(int))
+        if len(cuts) <= _LEAST_STEPS or stream.size - data.n_trials < _LEAST_STEPS * fit.p:
+            raise ExcitationError(
+                f"There is too little data to fit the plant: {count(stream.size, 'sample')} in "
+                f"{count(data.n_trials, 'trial')}. Record more, with three or more samples a trial."
+            )
+        places = first_place + np.arange(len(hidden) * n).reshape(-1, n)
+        replicates = np.add.reduceat(estimate.replicates, cuts[:-1])
+        return cls(model, estimate, motion, estimate.edges[cuts], replicates, hidden, places)
+
+    def gains(self, point: Array) -> Array:
+        """The stacked gains of all players."""
+        K = self.motion.K.copy()
+        K[self.hidden] = point[self.places]
+        return K
+
+    def loop(self, point: Array) -> Loop:
+        return self.motion.loop(self.model.matrices(point), self.gains(point))
+
+    def equations(self, moments: Moments) -> Equations:
+        return Equations(
+            moments, self.loop, frozenset([*self.model.places.values(), *self.places.ravel().tolist()])
+        )
+
+    def gain_factor(self, factor: Array, rows: slice) -> Array:
+        """The joint factor's columns for the stacked gains, given the coordinates' ones and its own rows."""
+        columns = np.zeros((len(factor), *self.motion.K.shape))
+        columns[rows] = self.replicates.reshape(-1, *self.motion.K.shape)
+        columns[:, self.hidden] = factor[:, self.places]
+        return columns.reshape(len(factor), -1)
+
+    def finished(
+        self, system: System, point: Array, design: Design, factor: Array, dof: float
+    ) -> GainEstimate:
+        """The estimate with the unrecorded gains and their errors, and with a check of the fitted plant."""
+        K, old = self.gains(point), self.estimate
+        instrument = Instrument(design.instrument.lag, old.average or design.instrument.average)
+        agreement = check_model(system, self.motion.fit, K, instrument, self.edges, self.hidden)
+        estimate = replace(old, model_agreement=agreement)
+        if not len(self.hidden):
+            return estimate
+        return replace(
+            estimate,
+            gains=[frozen(gain) for gain in np.split(K, np.cumsum(system.n_inputs)[:-1])],
+            covariance_factor=frozen(np.linalg.qr(factor, mode="r")),
+            dof=dof,
+            exact=False,
+            replicates=None,
+            edges=None,
+        )

@@ -1,0 +1,169 @@
+"""One stage of the fit: the generalised method of moments for some unknowns, and its jackknife."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from isdg_opt.estimation.clusters import jackknife_factor, solve
+from isdg_opt.estimation.plant.moments import Moments
+from isdg_opt.estimation.plant.step import Loop
+from isdg_opt.estimation.plant.unknowns import Unknown
+from isdg_opt.model.arrays import Array
+
+_STEP = 1e-6
+"""A difference quotient's step, relative to the coordinate."""
+
+_RESOLVED = 1e-9
+"""A step is lengthened until it changes the prediction by this share, which leaves seven good digits."""
+
+_LENGTHENINGS = 6
+_EVALUATIONS = 300
+"""Ten times what a fit takes from a guess that is a hundred times off."""
+
+_TOLERANCE = 1e-10
+"""The relative change at which the fit stops. Only a recording without any noise needs that much."""
+
+
+class Equations(NamedTuple):
+    """One recording's moments, its loop at a point of the fit, and the coordinates that this depends on."""
+
+    moments: Moments
+    loop: Callable[[Array], Loop]
+    places: frozenset[int]
+
+    def predicted(self, point: Array) -> Array:
+        with np.errstate(all="ignore"):
+            loop = self.loop(point)
+            if np.isfinite(loop.drift).all():
+                return self.moments.predicted(loop)
+        return np.full_like(self.moments.observed, np.nan)
+
+
+class Solution(NamedTuple):
+    """Where a search ended, the sum of the squared residuals there, and whether it had converged."""
+
+    point: Array
+    misfit: float
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Minimise the squares of the moments and of ``(parameter - measured value) / error`` over ``free``.
+
+    The other coordinates stay where earlier stages left them.
+    """
+
+    unknowns: Sequence[Unknown]
+    free: list[int]
+    equations: Sequence[Equations]
+
+    @property
+    def measured(self) -> list[int]:
+        """The free coordinates that were measured elsewhere."""
+        return [j for j in self.free if self.unknowns[j].stated.error]
+
+    def residuals(self, point: Array) -> Array:
+        """Each recording's moments, then one number for each measured value."""
+        moments = [e.moments.sums.total @ (e.moments.observed - e.predicted(point)) for e in self.equations]
+        stated = [(self.unknowns[j].stated, point[j]) for j in self.measured]
+        return np.concatenate([*map(np.ravel, moments), [(s.value - value) / s.error for s, value in stated]])
+
+    def slopes(self, point: Array, places: Sequence[int], central: bool = True) -> list[Array]:
+        """For each recording, the derivatives of the predicted coefficients by these coordinates."""
+        slopes = []
+        for equations in self.equations:
+            here = equations.predicted(point)
+            slopes.append(np.zeros((len(places), *here.shape)))
+            for k, j in enumerate(places):
+                if j in equations.places:
+                    slopes[-1][k] = _slope(equations, point, here, j, self.unknowns[j].low, central)
+        return slopes
+
+    def jacobian(self, slopes: Sequence[Array], places: Sequence[int]) -> Array:
+        """How fast ``residuals`` falls along these coordinates, one a column."""
+        blocks = [
+            (e.moments.sums.total @ s).reshape(len(places), -1).T for e, s in zip(self.equations, slopes)
+        ]
+        stated = [np.equal(places, j) / self.unknowns[j].stated.error for j in self.measured]
+        return np.vstack([*blocks, *stated])
+
+    def solve(self, start: Array) -> Solution:
+        """The nearest minimum."""
+        if not self.free or not np.isfinite(self.residuals(start)).all():
+            return Solution(start, np.inf, not self.free)
+
+        def whole(own: Array) -> Array:
+            point = start.copy()
+            point[self.free] = own
+            return point
+
+        low = np.array([self.unknowns[j].low for j in self.free])
+        with np.errstate(all="ignore"):
+            found = least_squares(
+                lambda own: self.residuals(whole(own)),
+                start[self.free],
+                lambda own: -self.jacobian(self.slopes(whole(own), self.free, central=False), self.free),
+                bounds=(low, np.inf),
+                x_scale="jac",
+                ftol=_TOLERANCE,
+                xtol=None,
+                gtol=_TOLERANCE,
+                max_nfev=_EVALUATIONS,
+            )
+        # The method stays strictly inside its bounds, so a minimum on one is only approached.
+        at_bound = (found.x - low) * np.linalg.norm(found.jac, axis=0) < np.sqrt(_TOLERANCE)
+        return Solution(whole(np.where(at_bound, low, found.x)), 2 * found.cost, found.status > 0)
+
+    def errors(self, point: Array, factor: Array, rows: Sequence[slice], limits: Array) -> Array:
+        """The free coordinates' columns of the joint covariance's factor, given the earlier stages' ones.
+
+        ``rows`` has each recording's clusters. They are followed by one row for each unknown, which holds the
+        effect of an error in its measured value. Leaving out cluster c moves the estimate by
+        ``-(J'(J - J_c))⁻¹ J' g_c``, with the moments g and their Jacobian J. ``limits`` is further
+        information on each free coordinate, which counts as a measurement.
+        """
+        earlier = np.flatnonzero(factor.any(axis=0)).tolist()
+        slopes = self.slopes(point, self.free)
+        J = self.jacobian(slopes, self.free)
+        lengths = np.sqrt((J**2).sum(axis=0) + limits)
+        J, slopes = J / lengths, [slope / lengths[:, None, None] for slope in slopes]
+        information = J.T @ J + np.diag(limits / lengths**2)
+        own = np.zeros((len(factor), len(self.free)))
+        for equations, slope, clusters in zip(self.equations, slopes, rows):
+            sums = equations.moments.sums
+            coefficients = equations.moments.observed - equations.predicted(point)
+            block = (sums.total @ slope).reshape(len(slope), -1)
+            shares = np.array([block @ (cross @ slope).reshape(len(slope), -1).T for cross in sums.cross])
+            scores = (sums.cross @ coefficients).reshape(len(shares), -1) @ block.T
+            # Where other recordings or measurements pull on the estimate, these scores do not add to zero.
+            scores -= np.outer(np.trace(sums.own, axis1=1, axis2=2) / sums.own.shape[1], scores.sum(axis=0))
+            own[clusters] = jackknife_factor(-solve(information - shares, scores[..., None])[..., 0])
+        stated = limits + [(self.unknowns[j].stated.error or np.inf) ** -2 for j in self.free]
+        own[np.subtract(self.free, len(self.unknowns))] = solve(
+            information, np.diag(np.sqrt(stated) / lengths)
+        ).T
+        if earlier:
+            moved = self.jacobian(self.slopes(point, earlier), earlier) @ factor[:, earlier].T
+            own -= solve(information, J.T @ moved).T
+        return np.asarray(own / lengths)
+
+
+def _slope(equations: Equations, point: Array, here: Array, j: int, low: float, central: bool) -> Array:
+    """A difference quotient, whose step suits the coordinate whatever its unit. Zero if nothing changes."""
+    step = _STEP * (abs(point[j]) or _STEP) * np.eye(len(point))[j]
+    for _ in range(_LENGTHENINGS):
+        change = equations.predicted(point + step) - here
+        if not np.isfinite(change).all():
+            break
+        if np.abs(change).max() > _RESOLVED * np.abs(here).max():
+            if central and point[j] - step[j] >= low:
+                change = (change + here - equations.predicted(point - step)) / 2
+            return np.asarray(np.nan_to_num(change) / step[j])
+        step *= 100
+    return np.zeros_like(here)

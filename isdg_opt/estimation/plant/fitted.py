@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -180,3 +180,16 @@ class FittedPlant:
             if fitted.shape != saved.shape or not np.allclose(fitted, saved, rtol=1e-9, atol=0):
                 raise ValueError("the plant's expressions do not give its matrices")
         return plant
+
+
+def pooled_parameters(
+    plants: Sequence[FittedPlant | None], names: Sequence[str]
+) -> dict[str, ParameterEstimate]:
+    """The parameters of all conditions. An exact one whose value differs is listed for each condition."""
+    listed = [
+        (where, name, found)
+        for where, plant in zip(names, plants)
+        for name, found in (plant.parameters.items() if plant else ())
+    ]
+    differ = {name for _, name, found in listed if any(name == n and found != f for _, n, f in listed)}
+    return {f"{where}: {name}" if name in differ else name: found for where, name, found in listed}

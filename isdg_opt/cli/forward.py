@@ -75,18 +75,26 @@ def simulate(
     seed: int = 0,
     sensor_noise: Annotated[float, Option(help="Its standard deviation, on every state and control.")] = 0.0,
     output: Annotated[
-        str, Option("--output", "--out", "-o", metavar="FILE|-", help=".csv, .tsv, .npz or .mat.")
+        str,
+        Option(
+            "--output",
+            "--out",
+            "-o",
+            metavar="FILE|-",
+            help=".csv, .tsv, .npz or .mat. Old data is kept as .bak1.",
+        ),
     ] = STDOUT,
 ) -> None:
     """Simulate the closed loop, and write a trajectory table.
 
     \b
     Example:
-      isdg-opt simulate game.json --x0 1,0 --x0 0,1 --trials 20 -o recording.csv
+      isdg-opt simulate game.json --x0 1,0 --x0 0,1 --trials 20 -o simulated.csv
     """
     import numpy as np
 
     from isdg_opt.forward.simulate import default_clock, random_starts
+    from isdg_opt.io.atomic import keeping_old
     from isdg_opt.io.recordings.trajectories import trajectories_to_csv
     from isdg_opt.model.arrays import as_integer
 
@@ -105,9 +113,11 @@ def simulate(
         )
         clock = default_clock(system, gains, duration, dt)
         data = isdg.simulate(system, gains, starts, *clock, trials, seed, sensor_noise=sensor_noise)
-        if output != STDOUT:
-            isdg.save_trajectories(data, system, output)
     if output == STDOUT:
         write(output, trajectories_to_csv(data, system))
-    else:
-        say(f"Wrote {data.n_trials} trials of length {clock[0]:g}, sampled every {clock[1]:g}, to {output}.")
+        return
+    with working("Writing"), keeping_old(output) as kept:
+        isdg.save_trajectories(data, system, output)
+    say(f"Wrote {data.n_trials} trials of length {clock[0]:g}, sampled every {clock[1]:g}, to {output}.")
+    for copy in kept:
+        say(f"{output} held other data, which is now in {copy}.", err=True)

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
+import itertools
 import os
 import secrets
+import shutil
 import stat
+from collections.abc import Iterator
 from pathlib import Path
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.files import PathLike, as_path
+
+_MAT_TITLE_BYTES = 116  # which hold the time of saving, and no data
 
 
 def require_writable(path: PathLike) -> None:
@@ -46,6 +52,39 @@ def write_atomic(path: PathLike, content: str | bytes) -> None:
             _replace(Path(os.path.realpath(path)), data)
     except OSError as error:
         raise _unwritable(path, error) from None
+
+
+@contextlib.contextmanager
+def keeping_old(path: PathLike) -> Iterator[list[Path]]:
+    """Keep what ``path`` holds as ``NAME.bak1``, ``NAME.bak2``, ..., if the block changes it.
+
+    Afterwards, the list has the copy if one was kept.
+    """
+    path = as_path(path)
+    kept: list[Path] = []
+    if not path.is_file() or not path.stat().st_size:
+        yield kept
+        return
+    names = (path.with_name(f"{path.name}.bak{k}") for k in itertools.count(1))
+    copy = next(name for name in names if not os.path.lexists(name))
+    try:
+        shutil.copy2(path, copy)
+    except OSError as error:
+        copy.unlink(missing_ok=True)
+        raise _unwritable(copy, error) from None
+    try:
+        yield kept
+    finally:
+        if _digest(path) == _digest(copy):
+            copy.unlink()
+        else:
+            kept.append(copy)
+
+
+def _digest(path: Path) -> bytes:
+    with path.open("rb") as file:
+        file.seek(_MAT_TITLE_BYTES if file.read(6) == b"MATLAB" else 0)
+        return hashlib.file_digest(file, "sha256").digest()
 
 
 def _replace(target: Path, data: bytes) -> None:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import datetime
 import numbers
 import unicodedata
-from typing import Any
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+_LONGEST_QUOTE = 60  # characters of a user's text in a message
 
 
 class Exact(str):
@@ -26,7 +26,7 @@ def plain_text(cell: str) -> str:
     return text[1:].strip() if text[:1] == "'" and spreadsheet_text(text[1:]) == text else text
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     """A typed cell, as from a workbook or a DataFrame, written so that nothing of its value is lost."""
     if value is None:
         return ""
@@ -44,7 +44,7 @@ def cell_text(value: Any) -> str:
 
 def quoted(text: str) -> str:
     """A user's text as a message shows it: short, and with control characters spelled out."""
-    return repr(str(text) if len(text) <= 60 else text[:57] + "...")
+    return repr(str(text) if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "...")
 
 
 def listed(names: list[str], most: int = 12) -> str:

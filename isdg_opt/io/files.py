@@ -8,15 +8,22 @@ import os
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import BinaryIO, TypeAlias
+
+import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io import limits
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+BLOCK_BYTES = 2**18
+"""How much is read at a time: little enough to stay in the processor's cache."""
 
-def as_path(path: Any) -> Path:
+_LONGEST_REASON = 200  # characters of another library's message
+
+
+def as_path(path: object) -> Path:
     """A path, with ``~`` for the home folder."""
     name = os.fspath(path) if isinstance(path, str | os.PathLike) else None
     if not isinstance(name, str):
@@ -39,7 +46,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
             raise too_large
         content = io.BytesIO()
         with path.open("rb") as file:
-            while block := file.read(2**20):
+            while block := file.read(BLOCK_BYTES):
                 content.write(block)
                 if content.tell() > limit:
                     raise too_large
@@ -54,6 +61,40 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return content.getvalue()
 
 
+class File:
+    """A recording that can be read in pieces, and more than once. A pipe is kept in memory."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        usable = (
+            os.path.isfile(path)
+            and os.access(path, os.R_OK)
+            and 0 < path.stat().st_size <= limits.MAX_FILE_BYTES
+        )
+        self.on_disk = os.path.abspath(path) if usable else None
+        self._content = b"" if usable else read_bytes(path, limits.MAX_FILE_BYTES)
+
+    def open(self) -> BinaryIO:
+        return self.path.open("rb") if self.on_disk else io.BytesIO(self._content)
+
+    def read(self) -> bytes:
+        return read_bytes(self.path, limits.MAX_FILE_BYTES) if self.on_disk else self._content
+
+    def starts_with(self, signature: bytes) -> bool:
+        with self.open() as stream:
+            return stream.read(len(signature)) == signature
+
+    def count_lines(self, most: int) -> int:
+        """The number of lines, counting no further than just past ``most``."""
+        lines, last, end = 0, b"", b""
+        with self.open() as stream:
+            while lines <= most and (block := stream.read(BLOCK_BYTES)):
+                end = end or (b"\r" if b"\r" in block and b"\n" not in block else b"\n")
+                lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(end)))
+                last = block
+        return lines + (not last.rstrip(b"\0").endswith(end))
+
+
 @contextlib.contextmanager
 def reading(source: str, kind: str) -> Iterator[None]:
     """Report as bad input whatever another library's reader raises: damaged files fail in any way."""
@@ -62,10 +103,15 @@ def reading(source: str, kind: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        reason = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(
-            f"{source} cannot be read as {kind} ({reason}). It may be damaged or incomplete: save it again."
+            f"{source} cannot be read as {kind} ({reason(error)}). "
+            "It may be damaged or incomplete: save it again."
         ) from None
+
+
+def reason(error: Exception) -> str:
+    """Another library's message, on one short line."""
+    return " ".join(str(error).split())[:_LONGEST_REASON] or type(error).__name__
 
 
 def open_archive(content: bytes, source: str) -> zipfile.ZipFile:

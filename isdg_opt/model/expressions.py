@@ -4,8 +4,9 @@ The text is parsed into a tree of NumPy operations, and is never executed. From 
 
     or,  and,  not,  == != < <= > >=,  + -,  * /,  a sign,  ** or ^
 
-A name may hold dots and spaces, and end in brackets: ``pose.x``, ``left force``, ``angle [deg]``. Any other
-name is written in braces or backticks: ``{/robot/x}``. Text in quotes can be compared with a name.
+A name may hold dots, spaces, brackets and MATLAB's indices: ``pose.x``, ``left force``, ``angle [deg]``,
+``Y(2).Data``, ``log(:,3)``. Any other name is written in braces or backticks: ``{/robot/x}``. Text in quotes
+can be compared with a name.
 """
 
 from __future__ import annotations
@@ -84,11 +85,13 @@ _HINTS = {
     '"': "The quote is never closed",
 }
 _KEYWORD = r"(?:and|or|not)\b"
+_SLICE = r"\((?::,[ ]?[0-9]+|[0-9]+,[ ]?:)\)"
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     |(?P<derivative>d/dt(?=[\s(]))
     |(?P<symbol>\*\*|[=!<>]=|[-+*/^<>(),]|{_KEYWORD})
-    |(?P<name>[^\W\d](?:[\w.]|[ ]*\[[^\[\]]*\]|[ ]+(?!{_KEYWORD})\w)*)
+    |(?P<name>(?:{"|".join(FUNCTIONS)})(?=\()(?!{_SLICE})
+        |[^\W\d](?:[\w.]|[ ]*\[[^\[\]]*\]|[ ]+(?!{_KEYWORD})\w|{_SLICE}|\([0-9]+\)|\{{[0-9]+\}})*)
     |(?P<enclosed>\{{[^{{}}]+\}}|`[^`]+`)
     |(?P<text>'[^']*'|"[^"]*")
     |(?P<other>\S)""",

@@ -49,6 +49,10 @@ def test_names_are_listed_once_and_a_value_for_pi_wins():
     assert parse("pi").evaluate({"pi": 3}) == 3
 
 
+def test_matlab_indices_belong_to_the_name_unless_it_is_a_function():
+    assert parse("log(:,2) - log(2)*Y(3).Data + c{1}").names == ("log(:,2)", "Y(3).Data", "c{1}")
+
+
 def test_undefined_values_do_not_raise():
     assert not any(np.isfinite(parse(text).evaluate({})) for text in ("1/0", "sqrt(-1)", "9**9**9**9"))
 

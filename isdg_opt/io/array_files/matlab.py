@@ -5,29 +5,37 @@ from __future__ import annotations
 import io
 import math
 import struct
-import warnings
 import zlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
+from isdg_opt.errors import InputError
 from isdg_opt.io import limits
-from isdg_opt.io.array_files.stored import OBJECT_REMEDY, Budget, Unreadable, cell_array, text_rows
+from isdg_opt.io.array_files.stored import (
+    OBJECT,
+    UNKNOWN_OBJECT,
+    Budget,
+    Variable,
+    cell_array,
+    damaged,
+    text_rows,
+)
 
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = frozenset({1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18})
 _CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
 _COMPLEX = 0x800
+_MOST_AXES = 33  # one more than SciPy reads
 
 
-def read_matlab(content: bytes, source: str) -> dict[str, Any]:
+def read_matlab(content: bytes, source: str) -> dict[str, Variable]:
     """The variables of a MAT-file of version 5 to 7."""
     order = "<" if content[126:128] == b"IM" else ">"
     budget = Budget(source)
-    variables: dict[str, Any] = {}
+    variables: dict[str, Variable] = {}
     for kind, data in _elements(memoryview(content)[128:], order, padded=False):
         if kind == _COMPRESSED:
             kind, data = _inflate(data, order, budget)
@@ -35,14 +43,33 @@ def read_matlab(content: bytes, source: str) -> dict[str, Any]:
             raise ValueError("a variable is not a matrix")
         name, category = _inspect(data, order, budget, 1)
         if name and category in (_OBJECT, _FUNCTION, _OPAQUE):
-            variables[name] = Unreadable(OBJECT_REMEDY)
+            variables[name] = OBJECT if category == _OPAQUE else UNKNOWN_OBJECT
         elif name:
             alone = io.BytesIO(b"".join([content[:128], struct.pack(f"{order}II", kind, len(data)), data]))
-            with warnings.catch_warnings():
-                # SciPy only warns of a variable that it could not read.
-                warnings.filterwarnings("error", "Unreadable variable")
-                variables[name] = _convert(scipy.io.loadmat(alone)[name])
+            variables[name] = _load(alone, name, order, source)
+        else:
+            # The nameless last variable is a small MAT-file of its own, which holds what is in the objects.
+            stored = list(_elements(data, order))[-1][1] if data else data
+            for _, inner in _elements(stored[8:], order, padded=False):
+                _inspect(inner, order, budget, 2)
     return variables
+
+
+def read_version_4(content: bytes, source: str) -> dict[str, Variable]:
+    """The variables of a MAT-file of version 4, which has only matrices and text, and no compression."""
+    budget = Budget(source)
+    return {name: from_scipy(value, budget) for name, value in scipy.io.loadmat(io.BytesIO(content)).items()}
+
+
+def _load(file: io.BytesIO, name: str, order: str, source: str) -> Variable:
+    try:
+        value = scipy.io.loadmat(file, uint16_codec="utf-16-le" if order == "<" else "utf-16-be")[name]
+        # In place of a variable that it could not read, SciPy returns the reason.
+        return damaged(ValueError(value)) if isinstance(value, str) else from_scipy(value, Budget(source))
+    except InputError:
+        raise
+    except Exception as error:
+        return damaged(error)
 
 
 def _elements(data: memoryview, order: str, *, padded: bool = True) -> Iterator[tuple[int, memoryview]]:
@@ -79,11 +106,11 @@ def _inspect(data: memoryview, order: str, budget: Budget, level: int) -> tuple[
         raise ValueError("a variable's flags are damaged")
     category = struct.unpack_from(f"{order}I", flags)[0]
     halves, category = 1 + bool(category & _COMPLEX), category & 0xFF
-    shape = [1] if category == _OPAQUE else np.frombuffer(next(parts)[1], f"{order}u4")[:33].tolist()
+    shape = [1] if category == _OPAQUE else np.frombuffer(next(parts)[1], f"{order}u4")[:_MOST_AXES].tolist()
     if not shape:
         raise ValueError("a variable has no dimensions")
     name = bytes(next(parts)[1]).decode("latin-1")
-    if level == 1 and (not name or category in (_OBJECT, _FUNCTION, _OPAQUE)):
+    if level == 1 and (not name or category in (_OBJECT, _FUNCTION)):
         budget.take(size=len(data))
         return name, category
     leading = {_CELL: 0, _STRUCT: 2, _OBJECT: 3, _SPARSE: 2 + halves, _FUNCTION: 0, _OPAQUE: 2}
@@ -106,16 +133,21 @@ def _inspect(data: memoryview, order: str, budget: Budget, level: int) -> tuple[
     return name, category
 
 
-def _convert(value: Any) -> Any:
+def from_scipy(
+    value: object, budget: Budget, convert: Callable[[object], Variable] | None = None
+) -> Variable:
+    """A value as SciPy and mat-io return it, in the forms of ``stored``. ``convert`` is for what it holds."""
+    convert = convert or (lambda item: from_scipy(item, budget))
     if scipy.sparse.issparse(value):
-        value = scipy.sparse.csc_array(value)
-        value.check_format(full_check=True)
-        return value.toarray()
+        budget.take_numbers(np.shape(value))  # type: ignore[arg-type]
+        matrix = scipy.sparse.csc_array(value)
+        matrix.check_format(full_check=True)
+        return matrix.toarray()
     if type(value) is not np.ndarray:
-        return Unreadable(OBJECT_REMEDY)
+        return OBJECT if isinstance(value, scipy.io.matlab.MatlabOpaque) else UNKNOWN_OBJECT
     if value.dtype.names:
-        structs = [{name: _convert(item[name]) for name in value.dtype.names} for item in value.flat]
+        structs = [{name: convert(item[name]) for name in value.dtype.names} for item in value.flat]
         return structs[0] if len(structs) == 1 else cell_array(structs, value.shape)
     if value.dtype == object:
-        return cell_array([_convert(item) for item in value.flat], value.shape)
+        return cell_array([convert(item) for item in value.flat], value.shape)
     return text_rows(value.ravel().tolist()) if value.dtype.kind == "U" else value

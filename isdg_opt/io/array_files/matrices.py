@@ -8,13 +8,12 @@ import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io import limits
-from isdg_opt.io.array_files.stored import Budget, Unreadable, cell_array
+from isdg_opt.io.array_files.stored import Budget, Unreadable, Variable, cell_array
 from isdg_opt.io.atomic import write_atomic
 from isdg_opt.io.files import PathLike, as_path, open_archive, read_bytes, reading
 from isdg_opt.model.arrays import Array, is_sequence
@@ -24,18 +23,15 @@ _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
 _PICKLED = "It is pickled, and reading that could run code. Save one plain array a name, such as B1 and B2."
 
 
-def read_variables(path: Path) -> dict[str, Any]:
-    """A file's variables, in the forms of ``stored``. A lone struct stands for its fields."""
-    content, source = read_bytes(path, limits.MAX_FILE_BYTES), str(path)
+def read_variables(path: Path) -> dict[str, Variable]:
+    """A file's variables, in the forms of ``stored``."""
+    content = read_bytes(path, limits.MAX_FILE_BYTES)
     numpy = path.suffix.lower() == ".npz"
-    with reading(source, "a NumPy .npz file" if numpy else "a MAT-file"):
-        variables = (_read_npz if numpy else _read_mat)(content, source)
-    while len(variables) == 1 and isinstance(only := next(iter(variables.values())), dict):
-        variables = only
-    return variables
+    with reading(str(path), "a NumPy .npz file" if numpy else "a MAT-file"):
+        return _read_npz(content, str(path)) if numpy else _read_mat(content, path)
 
 
-def save_matrices(path: PathLike, values: Mapping[str, Any]) -> None:
+def save_matrices(path: PathLike, values: Mapping[str, object]) -> None:
     """Write arrays, numbers, strings, and lists or mappings of them. A None is left out.
 
     In a ``.mat`` file a list is a cell array, so that ``R[i][j]`` is ``R{i}{j}``, and a mapping is a struct.
@@ -61,21 +57,25 @@ def save_matrices(path: PathLike, values: Mapping[str, Any]) -> None:
     write_atomic(path, content.getvalue())
 
 
-def _read_mat(content: bytes, source: str) -> dict[str, Any]:
-    if content[126:128] not in (b"IM", b"MI"):
-        raise InputError(
-            f"{source} is not a MAT-file of version 5 or later. Save it in MATLAB or Octave with save -v7."
-        )
+def _read_mat(content: bytes, path: Path) -> dict[str, Variable]:
     # SciPy's reader is slow to import, and most runs never need it.
     from isdg_opt.io.array_files.hdf5 import read_hdf5
-    from isdg_opt.io.array_files.matlab import read_matlab
+    from isdg_opt.io.array_files.matlab import read_matlab, read_version_4
+    from isdg_opt.io.array_files.objects import object_names, read_objects
 
-    return (read_hdf5 if content[512:516] == b"\x89HDF" else read_matlab)(content, source)
+    # Version 4 begins with a small number, and later ones with text.
+    if 0 in content[:4]:
+        return read_version_4(content, str(path))
+    if content[126:128] not in (b"IM", b"MI"):
+        raise InputError(f"{path} is not a MAT-file. Save it in MATLAB or Octave with save -v7.")
+    variables = (read_hdf5 if content[512:516] == b"\x89HDF" else read_matlab)(content, str(path))
+    names = object_names(variables)
+    return variables | read_objects(path, names) if names else variables
 
 
-def _read_npz(content: bytes, source: str) -> dict[str, Any]:
+def _read_npz(content: bytes, source: str) -> dict[str, Variable]:
     archive, budget = open_archive(content, source), Budget(source)
-    variables: dict[str, Any] = {}
+    variables: dict[str, Variable] = {}
     for member in archive.infolist():
         with archive.open(member) as file:
             old = np.lib.format.read_magic(file) == (1, 0)
@@ -88,7 +88,7 @@ def _read_npz(content: bytes, source: str) -> dict[str, Any]:
     return variables
 
 
-def _from_numpy(array: Array) -> Any:
+def _from_numpy(array: Array) -> Variable:
     if array.dtype.names:
         return {name: _from_numpy(array[name]) for name in array.dtype.names}
     if array.dtype.kind not in "US":
@@ -97,7 +97,7 @@ def _from_numpy(array: Array) -> Any:
     return text.astype(object) if text.ndim else text.item()
 
 
-def _items(values: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+def _items(values: Mapping[str, object]) -> Iterator[tuple[str, object]]:
     for name, value in values.items():
         if not isinstance(name, str) or not _NAME.fullmatch(name):
             raise InputError(f"{name!r} cannot name a variable. Use a letter, then letters, digits and _.")
@@ -105,18 +105,18 @@ def _items(values: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield name, value
 
 
-def _is_list(value: Any, of: Any) -> bool:
+def _is_list(value: object, of: type) -> bool:
     return is_sequence(value) and all(isinstance(item, of) for item in value)
 
 
-def _plain(value: Any, name: str) -> Array:
+def _plain(value: object, name: str) -> Array:
     array = np.empty((0, 0)) if value is None else np.asarray(value)
     if array.dtype.kind not in "biufcU":
         raise InputError(f"{name} is neither numbers nor text, so it cannot be saved.")
     return array
 
 
-def _for_matlab(value: Any, name: str) -> Any:
+def _for_matlab(value: object, name: str) -> object:
     if isinstance(value, Mapping):
         return {key: _for_matlab(item, key) for key, item in _items(value)}
     if is_sequence(value) and not _is_list(value, numbers.Number):
@@ -126,7 +126,7 @@ def _for_matlab(value: Any, name: str) -> Any:
     return array.astype(float) if array.dtype.kind in "iu" else array
 
 
-def _flat(value: Any, name: str) -> Iterator[tuple[str, Array]]:
+def _flat(value: object, name: str) -> Iterator[tuple[str, Array]]:
     if isinstance(value, Mapping):
         for key, item in _items(value):
             yield from _flat(item, f"{name}_{key}" if name else key)

@@ -10,33 +10,44 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io import limits
-from isdg_opt.io.array_files.stored import is_cell, is_vector, readable
+from isdg_opt.io.array_files.stored import Variable, cell_array, is_cell, is_vector, readable
+from isdg_opt.io.documents import parse_json
+from isdg_opt.io.games.keys import KEYS
 from isdg_opt.model.arrays import Array, count, dims
 
+_BY_PLAYER = ("B", "D", "K", "Q", "R", "noise", "controls")
 _NUMBERED = re.compile(r"(B|C|D|E|K|Q|R|controls)_?([0-9]{1,4})(?:_([0-9]{1,4}))?")
 _CHANNEL = re.compile(r"noise([0-9]{1,4})_(C|D[0-9]*)")
 
 
-def game_document(variables: dict[str, Any], *, matlab: bool) -> tuple[dict[str, Any], list[str]]:
+def game_document(variables: dict[str, Variable], *, matlab: bool) -> tuple[dict[str, object], list[str]]:
     """The game as ``game_from_dict`` takes it, and the names of the variables that are no part of it."""
-    left = {name: value for name, value in variables.items() if name != "meta" and not _is_empty(value)}
+    left: dict[str, Any] = {
+        name: _decoded(value, name)
+        for name, value in variables.items()
+        if name != "meta" and not _is_empty(value)
+    }
     document: dict[str, Any] = {}
-    for key in ("A", "C", "E", "format", "discount", "time", "states", "players"):
+    for key in ("A", "C", "E", "states", "players"):
         if key in left:
             document[key] = _nested(left.pop(key), key)
-    for key in ("format", "discount"):
-        if isinstance(document.get(key), np.ndarray) and document[key].size == 1:
-            document[key] = document[key].item()
-    n = len(np.atleast_1d(document.get("A", 0)))
+    for key in [key for key in KEYS if key in left and key not in _BY_PLAYER]:
+        document[key] = _plain(left.pop(key), key)
+    if isinstance(left.get("D"), str):
+        document["D"] = left.pop("D")
+    n = len(np.atleast_1d(np.asarray(document.get("A", 0), object)))
     B = _take(left, "B", [(n, None)], matlab, any_number=True)
     if B is None or "A" not in document:
         return document, list(left)
     limits.require_count(len(B), limits.MAX_PLAYERS, "players", "The game", "Use a reduced model.")
     sizes = [max(np.size(b) // n, 1) for b in B]
     inputs: list[tuple[int, int | None]] = [(n, m) for m in sizes]
+    # Many workspaces have some delay, which is the game's only if it is one a player.
+    if np.size(document.get("delay", sizes)) != len(sizes):
+        left["delay"] = document.pop("delay")
     document |= {
         "B": B,
-        "D": _take(left, "D", inputs, matlab),
+        "D": document.get("D") or _take(left, "D", inputs, matlab),
         "K": _take(left, "K", [(m, n) for m in sizes], matlab),
         "Q": _take(left, "Q", [(n, n)] * len(B), matlab),
         "R": _control_weights(left, sizes, matlab),
@@ -56,12 +67,31 @@ def _is_empty(value: Any) -> bool:
     return isinstance(value, np.ndarray) and not value.size
 
 
+def _decoded(value: Variable, name: str) -> object:
+    """Any key may hold its value as JSON text, which is how mappings and expressions are saved."""
+    is_json = name in KEYS and isinstance(value, str) and value.lstrip().startswith(("[", "{"))
+    return parse_json(str(value), name) if is_json else value
+
+
+def _plain(value: object, name: str) -> object:
+    """Structs as mappings, vectors as lists, and 1×1 arrays as numbers."""
+    if isinstance(value, dict):
+        return {key: _plain(item, f"{name}.{key}") for key, item in value.items()}
+    if not isinstance(value, np.ndarray):
+        return readable(value, name)  # type: ignore[arg-type]
+    items = [_plain(item, name) for item in value.flat] if is_cell(value) else value.ravel().tolist()
+    return items[0] if len(items) == 1 else items
+
+
 def _nested(value: Any, name: str) -> Any:
     """Cell arrays as lists, which have a level a dimension unless they are vectors."""
     if isinstance(readable(value, name), dict):
         raise InputError(f"{name} is a struct. Give a matrix, or a cell array with one item a player.")
     if not is_cell(value):
         return value
+    if any(isinstance(item, str) for item in value.flat):
+        # The numbers beside an expression are entries of the same matrix.
+        value = cell_array([_plain(item, name) for item in value.flat], value.shape)
     return [_nested(item, name) for item in (value.flat if is_vector(value) else value)]
 
 
@@ -190,6 +220,8 @@ def _noise(left: dict[str, Any], inputs: Sequence[tuple[int, int | None]], matla
     channels = [numbered[number] for number in sorted(numbered)]
     if "noise" in left:
         value = readable(left.pop("noise"), "noise")
+        if isinstance(value, list):
+            return value
         channels = list(value.flat) if is_cell(value) else [value]
     if not all(isinstance(channel, dict) for channel in channels):
         raise InputError("noise must be a struct array with the fields C and D. Rename it if it is not that.")

@@ -1,155 +1,148 @@
-"""Read a time column: numbers with a unit, or timestamps."""
+"""Read a table's clock. Every kind of file comes here, once its reader has found the column."""
 
 from __future__ import annotations
 
-import contextlib
-import datetime
 import re
 
 import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import quoted
-from isdg_opt.io.recordings.columns import fold, split_unit
+from isdg_opt.io.recordings.headings import TIME_UNITS, fold, split_time_unit
 from isdg_opt.io.recordings.raw_table import Column, RawTable
-from isdg_opt.io.recordings.values import is_missing
+from isdg_opt.io.recordings.request import Request
+from isdg_opt.io.recordings.timestamps import holds_timestamps, read_timestamps
+from isdg_opt.io.recordings.values import first_value, is_missing, read_numbers
 from isdg_opt.model.arrays import Array
 
-_UNITS = {
-    name: ratio
-    for names, ratio in (
-        ("s sec secs second seconds", (1, 1)),
-        ("ms msec millisecond milliseconds", (1, 10**3)),
-        ("us μs usec microsecond microseconds", (1, 10**6)),
-        ("ns nsec nanosecond nanoseconds", (1, 10**9)),
-        ("min minute minutes", (60, 1)),
-        ("h hr hour hours", (3600, 1)),
-        ("d day days", (86400, 1)),
-    )
-    for name in names.split()
-}
-_STAMP = re.compile(
-    r"(?:(?P<date>.*?\d)(?:T|_|,? +))??"
-    r"(?:(?P<h>\d{1,6}):|(?=\d+:\d\d[.,])|(?=\d+:\d\d(?!:))(?P<short>))(?P<m>\d{1,2}):(?P<s>\d\d)"
-    r"(?:[.,](?P<fraction>\d+))? ?(?P<half>[AP]M)? ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?",
-    re.IGNORECASE,
-)
-_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}|(?:\d\d? [^\W\d]{3,9}|[^\W\d]{3,9} \d\d?,?) \d{4}")
-_DATE_FORMS = (
-    *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d"),
-    *("%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%d %b %y"),
-)
-_ISO = "Write times as seconds, or as 2024-01-31 14:05:09.250."
-_SECOND = 10**9
+_WITH_UNIT = re.compile(r"(.*[0-9.]|NaN) ?([^\W\d_]+)")
+_ROS_CLOCK = re.compile(r"%time|rosbagTimestamp|field[\w.]*\.stamp")
+_LEAST_ROS_STEP = 1e4  # nanoseconds. No topic is faster, and a clock in seconds has no such step
+_SAMPLED_ROWS = 1000  # enough to tell a clock's usual step
+
+# Days since 1900 (Excel) and since the year 0 (MATLAB), from about 1980 to 2090.
+_DATES_IN_DAYS = ((30_000, 70_000), (720_000, 760_000))
+_LONGEST_STEP_IN_DAYS = 9e-4  # just over a minute, and less than a clock in seconds that ticks at 1 kHz
+# The least count since 1970 that is taken for a date in each unit: one in 1973.
+_UNIX_TICKS = {"ns": 1e17, "us": 1e14, "ms": 1e11}
 
 
-def holds_timestamps(column: Column) -> bool:
-    if not column.is_text:
-        return column.cells.dtype.kind in "mM"
-    first = next((cell.strip() for cell in column.cells if not is_missing(cell)), "")
-    return ":" in first or bool(_DATE.fullmatch(first))
+def read_columns(table: RawTable, wanted: Request) -> tuple[dict[int, Array], Array | None]:
+    """The measured columns as numbers, and the clock in seconds or as NumPy times.
+
+    They are read together, as they share a decimal mark. With ``dt``, a clock that cannot be read is None.
+    """
+    index, measured = table.selection.clock, table.selection.measured
+    if wanted.dt is None:
+        if index is None:
+            raise InputError(
+                f"{table.source} has no column named t or time. Say which it is with --column t=COLUMN, or "
+                "give the sampling step in seconds with --dt (columns= or dt= in Python)."
+            )
+        return _with_clock(table, index, measured, wanted)
+    numbers = read_numbers(table, measured, wanted.decimal)
+    instead = "" if index is None else f", in place of {table.label(index)}"
+    table.notes.append(f"Time counts the rows of each trial in steps of {wanted.dt:g} s{instead}.")
+    try:
+        return numbers, None if index is None else _with_clock(table, index, [], wanted)[1]
+    except InputError:
+        return numbers, None
 
 
-def in_seconds(table: RawTable, index: int, values: Array) -> Array:
-    """A numeric clock, converted by the unit in its heading or in the units row."""
+def require_increasing(
+    table: RawTable, times: Array, rows: Array, trials: Array | None, *, strict: bool
+) -> None:
+    """Refuse ``times`` that fall back within a trial. They are those of the table's ``rows``, with no NaN."""
+    stalls = times[1:] <= times[:-1] if strict else times[1:] < times[:-1]
+    if trials is not None:
+        stalls &= trials[1:] == trials[:-1]
+    if stalls.any():
+        k = int(stalls.argmax())
+        remedy = (
+            "Remove the repeated row or, if the clock is too coarse, give the sampling step with --dt."
+            if times[k] == times[k + 1]
+            else "Sort the rows by time or, if a trial begins here, label the trials (--column trial=COLUMN)."
+        )
+        raise InputError(
+            f"{table.where(rows[k + 1], table.selection.clock or 0)}: time does not increase: "
+            f"{times[k + 1]:.15g} follows {times[k]:.15g} in row {table.lines[rows[k]]}. {remedy}"
+        )
+
+
+def _with_clock(
+    table: RawTable, index: int, others: list[int], wanted: Request
+) -> tuple[dict[int, Array], Array]:
     column = table.columns[index]
-    name, unit = split_unit(column.heading)
-    unit = fold(unit or column.unit.strip("[](){} "))
-    suffix = fold(name).rpartition("_")[2] if "_" in fold(name) else ""
-    unit = unit.removeprefix("in_") or (suffix if suffix in _UNITS else "")
-    if unit not in _UNITS:
+    if holds_timestamps(column):
+        return read_numbers(table, others, wanted.decimal), read_timestamps(table, index)
+    table.columns[index] = column = _without_units_in_cells(table, index)
+    numbers = read_numbers(table, [*others, index], wanted.decimal)
+    values = numbers[index]
+    if wanted.dt is not None or table.in_seconds:
+        return numbers, values
+    named = split_time_unit(column.heading)[1]
+    apart = fold(column.unit.strip("[](){} ")).removeprefix("in_")
+    unit = fold(wanted.units.get(wanted.clock, "")) or (apart if apart in TIME_UNITS else named or apart)
+    if not unit and _ROS_CLOCK.fullmatch(column.heading) and _usual_step(values) >= _LEAST_ROS_STEP:
+        table.notes.append("Time was converted from ROS's nanoseconds, and counts from each trial's start.")
+        return numbers, _nanoseconds(column, values)
+    if unit not in TIME_UNITS:
         _require_plausible_seconds(table, index, values)
-    times, per = _UNITS.get(unit, (1, 1))
+    times, per = TIME_UNITS.get(unit, (1, 1))
     if times != per:
         table.notes.append(f"Time was converted from {unit} to seconds.")
-    elif unit.strip("-") and unit not in _UNITS:
+    elif unit.strip("-") and unit not in TIME_UNITS:
         table.notes.append(f"The time unit {quoted(unit)} is not known, so the times were used as they are.")
-    return values * times / per
+    return numbers, values if times == per else values * times / per
+
+
+def _without_units_in_cells(table: RawTable, index: int) -> Column:
+    """MATLAB writes each time of a timetable as ``0.02 sec``."""
+    column = table.columns[index]
+    match = _WITH_UNIT.fullmatch(first_value(column)) if column.is_text else None
+    if not match or fold(match[2]) not in TIME_UNITS:
+        return column
+    cells = [cell.strip() for cell in column.cells.tolist()]
+    unit = match[2].removesuffix("s") if len(match[2]) > 3 else match[2]
+    for row, cell in enumerate(cells):
+        if not is_missing(cell) and not cell.endswith((unit, f"{unit}s")):
+            raise InputError(f"{table.where(row, index)}: {quoted(cell)} is not in {match[2]}. Use one unit.")
+    bare = [cell.removesuffix(f"{unit}s").removesuffix(unit).strip() for cell in cells]
+    return Column(column.heading, match[2], np.array(bare, object))
+
+
+def _nanoseconds(column: Column, values: Array) -> Array:
+    """Whole numbers as NumPy times. A float holds a date only to 256 ns, so they are taken from the cells."""
+    known = ~np.isnan(values)
+    cells = column.cells[known]
+    times = np.full(len(values), "NaT", "timedelta64[ns]")
+    try:
+        times[known] = cells.astype(np.int64)
+    except (ValueError, OverflowError):
+        times[known] = values[known].astype(np.int64)
+    return times
+
+
+def _usual_step(values: Array) -> float:
+    known = values[~np.isnan(values)][:_SAMPLED_ROWS]
+    return float(np.median(np.diff(known))) if known.size > 1 else 0.0
 
 
 def _require_plausible_seconds(table: RawTable, index: int, values: Array) -> None:
     """Refuse the numbers that programs store dates as: Excel's and MATLAB's days, and Unix ticks."""
-    known = np.flatnonzero(~np.isnan(values))
-    if known.size < 2:
+    known = ~np.isnan(values)
+    if known.sum() < 2:
         return
-    first, step = values[known[0]], np.median(np.diff(values[known]))
-    days = (30_000 < first < 70_000 or 720_000 < first < 760_000) and 0 < step < 9e-4
-    if days or first > 1e11:
-        example = "d" if days else "ms" if first < 1e14 else "us" if first < 1e17 else "ns"
+    row = int(known.argmax())
+    first = values[row]
+    unit = next((unit for unit, least in _UNIX_TICKS.items() if first > least), None)
+    if (
+        any(low < first < high for low, high in _DATES_IN_DAYS)
+        and 0 < _usual_step(values) < _LONGEST_STEP_IN_DAYS
+    ):
+        unit = "d"
+    if unit:
         raise InputError(
-            f"{table.where(known[0], index)}: {first:.15g} looks like a date that is not counted in seconds. "
-            f"Put its unit in the heading, as in 't [{example}]' or 't [s]', or give the step with --dt."
+            f"{table.where(row, index)}: {first:.15g} looks like a date that is not counted in seconds. Put "
+            f"its unit in the heading, as in 't [{unit}]' or 't [s]', or give --unit t={unit}."
         )
-
-
-def read_timestamps(table: RawTable, index: int) -> Array:
-    """NumPy times, of which only differences mean anything. NaT marks a missing one."""
-    column = table.columns[index]
-    if not column.is_text:
-        return column.cells
-    rows, dates, nanoseconds = [], [], []
-    style = None
-    for row, cell in enumerate(column.cells.tolist()):
-        if is_missing(cell):
-            continue
-        parts = _split(cell.strip())
-        if parts is None:
-            raise InputError(f"{table.where(row, index)}: {quoted(cell)} is not a clear time. {_ISO}")
-        date, since_midnight, zoned = parts
-        style = style or (bool(date), zoned)
-        if style != (bool(date), zoned):
-            raise InputError(
-                f"{table.where(row, index)}: {quoted(cell)} is not written like the times above it. "
-                "Give all of them a date and a time zone, or none."
-            )
-        rows.append(row)
-        dates.append(date)
-        nanoseconds.append(since_midnight)
-    days = _days(table, index, dict(zip(reversed(dates), reversed(rows))))
-    stamps = np.full(len(column.cells), "NaT", "timedelta64[ns]")
-    stamps[rows] = [days[date] * 86400 * _SECOND + rest for date, rest in zip(dates, nanoseconds)]
-    return stamps
-
-
-def _split(text: str) -> tuple[str, int, bool] | None:
-    """The date as written, the nanoseconds since its midnight, and whether a time zone is given."""
-    if _DATE.fullmatch(text):
-        return text, 0, False
-    match = _STAMP.fullmatch(text) if len(text) < 60 else None
-    if not match:
-        return None
-    date = match["date"] or ""
-    hour, minute, second = int(match["h"] or 0), int(match["m"]), int(match["s"])
-    if match["short"] is not None:
-        # Alone, 12:30 may be hours and minutes, or minutes and seconds.
-        if not date:
-            return None
-        hour, minute, second = minute, second, 0
-    if minute > 59 or second > 59 or (date and hour > 23) or (match["half"] and not 1 <= hour <= 12):
-        return None
-    if match["half"]:
-        hour = hour % 12 + (12 if match["half"].upper() == "PM" else 0)
-    zone = (match["zone"] or "").replace(":", "")
-    if zone.startswith(("+", "-")):
-        minute -= int(zone[0] + "1") * (60 * int(zone[1:3]) + int(zone[3:] or 0))
-    fraction = int((match["fraction"] or "")[:9].ljust(9, "0"))
-    return date, ((hour * 60 + minute) * 60 + second) * _SECOND + fraction, bool(zone)
-
-
-def _days(table: RawTable, index: int, first_rows: dict[str, int]) -> dict[str, int]:
-    """Each date's distance from the first. The order of day and month matters only if the date changes."""
-    dates = sorted(first_rows, key=first_rows.__getitem__)
-    if len(dates) == 1 and (not dates[0] or _DATE.fullmatch(dates[0])):
-        return {dates[0]: 0}
-    readings = set()
-    # No country writes dotted dates with the month first.
-    for form in ("%d %m %Y",) if re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", dates[0]) else _DATE_FORMS:
-        with contextlib.suppress(ValueError):
-            days = [datetime.datetime.strptime(re.sub(r"[-/., ]+", " ", d), form).toordinal() for d in dates]
-            if max(days) - min(days) < 50_000:
-                readings.add(tuple(day - days[0] for day in days))
-    if len(readings) != 1:
-        date = dates[min(1, len(dates) - 1)]
-        problem = "could have the day or the month first" if readings else "or another date here is not valid"
-        raise InputError(f"{table.where(first_rows[date], index)}: {quoted(date)} {problem}. {_ISO}")
-    return dict(zip(dates, readings.pop()))

@@ -1,234 +1,250 @@
-"""Decide which column of a table holds each of the game's signals."""
+"""Decide which columns of a table give each of the game's signals, the clock and the labels."""
 
 from __future__ import annotations
 
 import difflib
-import numbers
-import re
-import unicodedata
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import listed, plain_text, quoted
+from isdg_opt.io.recordings.header import Header
+from isdg_opt.io.recordings.request import Request, long_form, short_forms
 from isdg_opt.model.arrays import count
-from isdg_opt.model.system import System
+from isdg_opt.model.expressions import CONSTANTS, DERIVATIVE, Expression, parse, walk
 
-_CLOCKS = ("t", "time", "timestamp", "time_stamp", "datetime", "date_time", "tout")
-_CLOCK_UNITS = ("s", "sec", "ms", "us", "ns")
-_TRIALS = ("trial", "trial_id", "trial_no", "trial_number", "trial_index")
-_UNIT = re.compile(r"(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|\{([^{}]*)\})$")
-_DERIVATIVE = re.compile(r"d/dt\s+(.+)", re.DOTALL)
-_OFFSET = re.compile(r"(.+)\s([-+])\s+(mean|[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]{1,2})?)", re.DOTALL)
+_AS_IT_IS = parse("x")
+_COMPARED_HEADINGS, _COMPARED_CHARACTERS = 500, 80  # what a suggestion searches, to stay quick
 
 
 class Mismatch(InputError):
-    """The headings lack a column. ``score`` ranks the attempts at finding a header."""
+    """The ``headings`` lack a column. ``score`` ranks the attempts at finding a header."""
 
-    def __init__(self, message: str, score: tuple[int, int] = (0, 0)) -> None:
+    def __init__(self, message: str, score: tuple[int, int] = (0, 0), headings: Sequence[str] = ()) -> None:
         super().__init__(message)
-        self.score = score
+        self.score, self.headings = score, tuple(headings)
+
+    def advising(self, advice: str) -> Mismatch:
+        """The same error, with one more sentence."""
+        return Mismatch(f"{self} {advice}".strip(), self.score, self.headings)
 
 
-class Pick(NamedTuple):
-    """A column, counted from 0, and what to do with it. A ``level`` of None subtracts the mean."""
+class Formula(NamedTuple):
+    """Arithmetic on columns. ``columns`` has each name's index. ``centred`` subtracts a trial's mean."""
 
-    column: int
-    derivative: bool = False
-    level: float | None = 0.0
+    expression: Expression
+    columns: Mapping[str, int]
+    centred: bool = False
+
+    @property
+    def plain(self) -> int | None:
+        """The column, if it is read as it is."""
+        root = self.expression.root
+        return self.columns[root.symbol] if root.role == "name" and not self.centred else None
+
+    @property
+    def differentiates(self) -> bool:
+        return DERIVATIVE in self.expression.symbols("operation")
 
 
 class Selection(NamedTuple):
-    """The columns of the states and then the controls, of the clock and of the trial labels."""
+    """The formulas of the states and then the controls, and the columns that say which rows they are for.
 
-    signals: tuple[Pick, ...]
-    clock: int | None
-    trial: int | None
+    A table with only some of the columns has no formulas, but ``offered`` ones that the formulas may need,
+    and ``tested`` ones that the condition may.
+    """
+
+    signals: tuple[Formula, ...] = ()
+    clock: int | None = None
+    trial: int | None = None
+    condition: Formula | None = None
+    groups: tuple[int, ...] = ()
+    offered: tuple[int, ...] = ()
+    tested: tuple[int, ...] = ()
+
+    @property
+    def measured(self) -> list[int]:
+        """The columns from which signals are computed."""
+        return sorted({*self.offered, *(k for formula in self.signals for k in formula.columns.values())})
+
+    @property
+    def labels(self) -> list[int]:
+        """The columns whose cells say which group and trial a row belongs to."""
+        return [*self.groups, *([] if self.trial is None else [self.trial])]
 
     @property
     def indices(self) -> list[int]:
-        found = {self.clock, self.trial, *(pick.column for pick in self.signals)}
-        return sorted(index for index in found if index is not None)
+        """All columns that are read."""
+        tested = self.condition.columns.values() if self.condition else self.tested
+        return sorted({*self.measured, *self.labels, *tested, *([] if self.clock is None else [self.clock])})
 
 
-@dataclass(frozen=True)
-class Request:
-    """The names to look for. ``clock`` and ``trial`` are ``t`` and ``trial`` unless the game uses those."""
-
-    names: tuple[str, ...]
-    clock: str
-    trial: str
-    mapped: dict[str, str]
-    needs_clock: bool = True
-
-    @property
-    def by_number(self) -> bool:
-        """Whether the signals can be found without a header."""
-        return all(_is_position(_expression(self.mapped.get(name, ""))[0]) for name in self.names)
-
-
-def request(system: System, columns: Any = None, *, needs_clock: bool = True) -> Request:
-    """What to look for in a recording of ``system``, given the user's ``columns``."""
-    names = (*system.states, *(name for group in system.controls for name in group))
-    clock, trial = _unused(_CLOCKS, names), _unused(_TRIALS, names)
-    if not isinstance(columns, Mapping | None):
-        raise InputError("columns must map the game's names to the file's, such as {'x1': 'angle'}.")
-    known = [*names, clock, trial]
-    mapped: dict[str, str] = {}
-    for key, column in (columns or {}).items():
-        found = [name for name in known if name == key] or [n for n in known if fold(n) == fold(str(key))]
-        found = found or ([clock] if fold(str(key)) == "time" else [])
-        if len(found) != 1:
-            raise InputError(
-                f"The column mapping names {quoted(str(key))}, which is not one of {listed(known)}. "
-                "Give the game's name first, and then the file's column."
-            )
-        if found[0] in mapped:
-            raise InputError(f"The column mapping names {quoted(found[0])} twice. Keep one.")
-        if isinstance(column, bool) or not isinstance(column, str | numbers.Integral) or column == "":
-            raise InputError(f"The column for {quoted(found[0])} must be a name, or a number from 1.")
-        mapped[found[0]] = str(column).strip()
-    if clock in mapped and not needs_clock:
-        raise InputError("Both a time column and dt are given. Leave one out.")
-    return Request(names, clock, trial, mapped, needs_clock)
+def select(headings: Sequence[str], wanted: Request, where: str, *, paths: bool = True) -> Selection:
+    """Match the request with one row of headings, or raise ``Mismatch``."""
+    header = Header(headings, where, paths=paths)
+    if wanted.partial:
+        return _select_some(header, wanted)
+    formulas = _signals(header, wanted)
+    matched = len(formulas)
+    taken = {
+        k for formula in formulas.values() if len(formula.columns) == 1 for k in formula.columns.values()
+    }
+    groups = tuple(_given(header, column, column, matched) for column in wanted.groups)
+    special = {}
+    for name, find in ((wanted.clock, header.find_clock), (wanted.trial, header.find_trial)):
+        column = wanted.mapped.get(name)
+        special[name] = _given(header, name, column, matched) if column else find(name, taken)
+    known = special | {name: formula.plain for name, formula in formulas.items()}
+    condition = wanted.condition and _bind(header, wanted.condition, matched, known)
+    signals = tuple(formulas[name] for name in wanted.names)
+    return Selection(signals, special[wanted.clock], special[wanted.trial], condition, groups)
 
 
-def fold(name: str) -> str:
-    """A name without letter case, a leading comment sign, or the difference between space and ``_``."""
-    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).casefold().lstrip("#% ").strip())
-
-
-def split_unit(heading: str) -> tuple[str, str]:
-    """``angle [rad]`` as its name and its unit."""
-    match = _UNIT.search(heading) if len(heading) < 300 else None
-    if not match or not match.start():
-        return heading, ""
-    return heading[: match.start()].strip(), match[match.lastindex or 0].strip()
-
-
-def select(headings: Sequence[str], wanted: Request, where: str) -> Selection:
-    """Match the request with one row of headings."""
-    header = _Header(headings, where)
-    picks = {name: header.pick(column) for name, column in wanted.mapped.items()}
-    taken = {pick.column for pick in picks.values() if pick}
-    free = [name for name in wanted.names if name not in picks]
+def _signals(header: Header, wanted: Request) -> dict[str, Formula]:
+    formulas: dict[str, Formula] = {}
+    failures = []
+    for name in filter(wanted.mapped.__contains__, wanted.names):
+        try:
+            formulas[name] = _formula(header, name, wanted.mapped[name])
+        except Mismatch as failure:
+            failures.append(failure)
+    mapped = {formula.plain for formula in formulas.values()}
+    free = [name for name in wanted.names if name not in wanted.mapped]
     exact = {index for name in (*free, wanted.clock) for index in header.exact.get(plain_text(name), ())}
     owners: dict[int, str] = {}
     for name in free:
-        index = header.find(name, avoid=exact)
-        if index is not None and owners.setdefault(index, name) != name:
+        if (index := header.find(name, avoid=exact)) is None:
+            continue
+        if owners.setdefault(index, name) != name:
             raise InputError(
-                f"{where}: column {index + 1} could be {quoted(owners[index])} or {quoted(name)}. "
+                f"{header.where}: column {index + 1} could be {quoted(owners[index])} or {quoted(name)}. "
                 "Give the column for each, with --column NAME=COLUMN (columns= in Python)."
             )
-        picks[name] = None if index is None else Pick(index)
-    absent = [name for name, pick in picks.items() if pick is None]
-    if absent:
-        raise header.lacks(absent, wanted, len(picks) - len(absent))
-    for name in free:
-        pick = picks[name]
-        if pick and pick.column in taken and any(picks[other] == pick for other in wanted.mapped):
-            raise InputError(
-                f"{where}: column {pick.column + 1} is mapped to another name, and would be read as "
-                f"{quoted(name)} too. Give the column for {quoted(name)} as well."
-            )
-    taken |= set(owners)
-    clocks = [*_CLOCKS, *(f"{name}_{unit}" for name in _CLOCKS[:3] for unit in _CLOCK_UNITS)]
-    special: list[int | None] = []
-    for name, aliases in ((wanted.clock, clocks), (wanted.trial, _TRIALS)):
-        pick = picks.get(name)
-        if pick and pick != Pick(pick.column):
-            raise InputError(f"The column for {name} is read as it is. Give its name or number alone.")
-        special.append(pick.column if pick else header.find_any(name, aliases, taken))
-    return Selection(tuple(pick for name in wanted.names if (pick := picks[name])), *special)
-
-
-class _Header:
-    def __init__(self, headings: Sequence[str], where: str) -> None:
-        self.where = where
-        self.headings = [plain_text(heading) for heading in headings]
-        bare = [split_unit(heading)[0] for heading in self.headings]
-        self.exact, self.bare = _positions(self.headings), _positions(bare)
-        self.folded, self.folded_bare = _positions(map(fold, self.headings)), _positions(map(fold, bare))
-
-    def find(self, name: str, avoid: Iterable[int] = ()) -> int | None:
-        """The column that matches ``name`` most closely. Those in ``avoid`` match only exactly."""
-        name = plain_text(name)
-        found = self.exact.get(name, [])
-        for table, key in (
-            (self.bare, name),
-            (self.folded, fold(name)),
-            (self.folded_bare, fold(name)),
-            (self.folded, fold(split_unit(name)[0])),
-        ):
-            found = found or [index for index in table.get(key, ()) if key and index not in avoid]
-        return self._only(name, found)
-
-    def find_any(self, name: str, aliases: Sequence[str], taken: set[int]) -> int | None:
-        found = [index for index in self.bare.get(name, ()) if index not in taken]
-        others = {index for alias in aliases for index in self.folded_bare.get(alias, ())}
-        return self._only(name, found or sorted(others - taken))
-
-    def pick(self, column: str) -> Pick | None:
-        """A mapped column. A heading that looks like an expression is still a heading."""
-        for name, derivative, level in ((column, False, 0.0), _expression(column)):
-            index = self._numbered(name) if _is_position(name) else self.find(name)
-            if index is not None:
-                return Pick(index, derivative, level)
-        return None
-
-    def _numbered(self, name: str) -> int | None:
-        index = int(name) - 1
-        if self.exact.get(name, [index]) != [index]:
-            raise InputError(
-                f"{self.where}: {name} could be a column's number or its heading. "
-                "Give the columns names that are not numbers."
-            )
-        return index if 0 <= index < len(self.headings) else None
-
-    def _only(self, name: str, found: list[int]) -> int | None:
-        if len(found) > 1:
-            columns = " and ".join(f"column {k + 1} ({quoted(self.headings[k])})" for k in found[:4])
-            raise InputError(
-                f"{self.where}: {columns} could each be {quoted(name)}. Choose by number, "
-                f"as in --column {quoted(f'{name}={found[0] + 1}')} (columns= in Python)."
-            )
-        return found[0] if found else None
-
-    def lacks(self, absent: list[str], wanted: Request, matched: int) -> Mismatch:
-        sought = [wanted.mapped.get(name, name) for name in absent]
-        present = [heading for heading in self.headings if heading]
-        near = difflib.get_close_matches(_expression(sought[0])[0], [name[:80] for name in present[:500]], 1)
-        example = quoted(f"{absent[0]}={near[0] if near else 'COLUMN'}")
-        return Mismatch(
-            f"{self.where}: there is no column for {listed(sought)}. The "
-            f"{count(len(self.headings), 'column')} found: {listed(present) or 'none has a name'}. Say which "
-            f"to use, by name or by number from 1, as in --column {example} (columns= in Python).",
-            (matched, len(present)),
+        formulas[name] = Formula(_AS_IT_IS, {"x": index})
+    if failures:
+        raise _mismatch(header, str(failures[0]), len(formulas))
+    if absent := [name for name in free if name not in formulas]:
+        error = _lacks(header, absent[0], absent, len(formulas))
+        players = [
+            p for p, names in zip(wanted.system.players, wanted.system.controls) if {*names} == {*absent}
+        ]
+        raise error.advising(
+            f"If it was not recorded, give --unrecorded {quoted(players[0])}." if players else ""
         )
+    for index in mapped.intersection(owners):
+        assert index is not None
+        raise InputError(
+            f"{header.where}: column {index + 1} is mapped to another name, and would be read as "
+            f"{quoted(owners[index])} too. Give the column for {quoted(owners[index])} as well."
+        )
+    return formulas
 
 
-def _expression(column: str) -> tuple[str, bool, float | None]:
-    if match := _DERIVATIVE.fullmatch(column):
-        return match[1], True, 0.0
-    match = _OFFSET.fullmatch(column)
-    if match and match[3] != "mean":
-        return match[1].strip(), False, -float(match[2] + match[3])
-    return (match[1].strip(), False, None) if match and match[2] == "-" else (column, False, 0.0)
+def _formula(header: Header, name: str, text: str) -> Formula:
+    """A heading that looks like arithmetic is still a heading."""
+    forms = short_forms(text)
+    for form in forms:
+        if (index := header.find_given(form.column)) is not None:
+            return Formula(parse(form.arithmetic, functions=[DERIVATIVE]), {"x": index}, form.centred)
+    try:
+        expression, centred = long_form(text, f"{header.where}, the column for {quoted(name)}")
+    except InputError as error:
+        raise Mismatch(f"{error}\nNor is it a heading. {_found(header)}") from None
+    if expression.root.role == "name" and expression.root.symbol == text:
+        raise _lacks(header, name, [text], 0)
+    formula = _bind(header, expression, 0)
+    if not formula.columns:
+        raise _lacks(header, name, [forms[-1].column], 0)
+    _require_clear_derivative(expression)
+    return formula._replace(centred=centred)
 
 
-def _is_position(column: str) -> bool:
-    return re.fullmatch(r"[0-9]{1,9}", column) is not None
+def _bind(
+    header: Header, expression: Expression, matched: int, known: Mapping[str, int | None] | None = None
+) -> Formula:
+    """Find the column of each name. Where there is none, a name of the game stands for its column."""
+    columns = {}
+    for node in (node for node in walk(expression.root) if node.role == "name"):
+        name = node.symbol
+        if name in CONSTANTS and name not in header.bare:
+            continue
+        index = header.find_given(name)
+        index = (known or {}).get(name) if index is None else index
+        if index is None:
+            near = _nearest(header, name)
+            hint = f" Did you mean {quoted(near)}?" if near else " Put text in quotes." if known else ""
+            error = expression.error(f"There is no column {quoted(name)}.{hint}", node.place)
+            place = f"{header.where}: " if known else ""
+            raise _mismatch(header, f"{place}{error}\n{_found(header)}", matched)
+        columns[name] = index
+    return Formula(expression, columns)
 
 
-def _positions(keys: Iterable[str]) -> dict[str, list[int]]:
-    positions = defaultdict(list)
-    for index, key in enumerate(keys):
-        positions[key].append(index)
-    return dict(positions)
+def _require_clear_derivative(expression: Expression) -> None:
+    """``d/dt p - 3`` would lose its 3, as d/dt covers all that follows it."""
+    for node in walk(expression.root):
+        if node.symbol == DERIVATIVE and expression.text[node.place + len(DERIVATIVE) :].lstrip()[0] != "(":
+            inner = node.operands[0]
+            if inner.symbol in ("+", "-") and inner.operands[-1].role == "number":
+                cause = (
+                    "d/dt covers all that follows, so this number would be lost. Write d/dt(NAME) before it."
+                )
+                raise expression.error(cause, inner.operands[-1].place)
 
 
-def _unused(choices: Sequence[str], names: Sequence[str]) -> str:
-    return next((choice for choice in choices if choice not in names), "_" * max(map(len, names)) + "t")
+def _given(header: Header, name: str, column: str, matched: int) -> int:
+    """The column of a clock or of labels."""
+    index = header.find_given(column)
+    if index is not None:
+        return index
+    try:
+        _formula(header, name, column)
+    except Mismatch:
+        raise _lacks(header, name, [column], matched) from None
+    raise InputError(
+        f"The column for {name} is read as it is. Give its name or number alone, and a clock's unit "
+        "as in --unit t=ms (units= in Python)."
+    )
+
+
+def _select_some(header: Header, wanted: Request) -> Selection:
+    def found(names: Sequence[str]) -> list[int]:
+        return list(dict.fromkeys(index for name in names if (index := header.find(name)) is not None))
+
+    offered = found(wanted.signal_references)
+    exact = [k for k in offered if header.headings[k] in wanted.names]
+    clock, trial = (
+        next(iter(found([wanted.mapped.get(name, "")])), None) for name in (wanted.clock, wanted.trial)
+    )
+    clock = header.find_clock(wanted.clock, exact) if clock is None else clock
+    trial = header.find_trial(wanted.trial, exact) if trial is None else trial
+    groups = found(wanted.groups)
+    special = {clock, trial, *groups}
+    tested = [k for k in found(wanted.condition.names if wanted.condition else ()) if k not in special]
+    offered = [k for k in offered if k not in special]
+    if not offered and not tested:
+        raise _lacks(header, wanted.names[0], list(wanted.names), 0)
+    return Selection((), clock, trial, None, tuple(groups), tuple(offered), tuple(tested))
+
+
+def _lacks(header: Header, name: str, sought: list[str], matched: int) -> Mismatch:
+    example = quoted(f"{name}={_nearest(header, sought[0]) or 'COLUMN'}")
+    message = (
+        f"{header.where}: there is no column for {listed(sought)}. {_found(header)} Say which to use, "
+        f"by name or by number from 1, as in --column {example} (columns= in Python)."
+    )
+    return _mismatch(header, message, matched)
+
+
+def _mismatch(header: Header, message: str, matched: int) -> Mismatch:
+    return Mismatch(message, (matched, sum(map(bool, header.headings))), header.headings)
+
+
+def _found(header: Header) -> str:
+    present = listed([heading for heading in header.headings if heading]) or "none has a name"
+    return f"The {count(len(header.headings), 'column')} found: {present}."
+
+
+def _nearest(header: Header, name: str) -> str | None:
+    headings = [heading[:_COMPARED_CHARACTERS] for heading in header.headings[:_COMPARED_HEADINGS]]
+    return next(iter(difflib.get_close_matches(name[:_COMPARED_CHARACTERS], headings, 1)), None)

@@ -1,17 +1,21 @@
-"""What every reader of trajectories returns: the chosen columns, not yet interpreted."""
+"""What every reader of recordings returns: the chosen columns, not yet interpreted."""
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from isdg_opt.io.cells import quoted
 from isdg_opt.io.recordings.columns import Selection
+from isdg_opt.io.recordings.headings import split_unit
 from isdg_opt.model.arrays import Array
+
+_NO_UNIT = ("", "-", "--", "–", "1", "none", "n/a", "unitless")
 
 
 class Column(NamedTuple):
-    """``cells`` holds numbers, NumPy times or text."""
+    """``cells`` holds numbers, NumPy times or text. ``unit`` is one that stands apart from the heading."""
 
     heading: str
     unit: str
@@ -20,6 +24,13 @@ class Column(NamedTuple):
     @property
     def is_text(self) -> bool:
         return self.cells.dtype.kind in "OTU"
+
+    @property
+    def written_unit(self) -> str:
+        """The unit in the units row or else in the heading. Empty where there is none."""
+        apart = split_unit(f"x {self.unit}")[1] if self.unit[:1] in "[({" else self.unit.removeprefix("in ")
+        units = (apart.strip(), split_unit(self.heading)[1])
+        return next((unit for unit in units if unit.lower() not in _NO_UNIT), "")
 
 
 @dataclass
@@ -34,6 +45,10 @@ class RawTable:
     delimiter: str | None = None
     numbered: bool = True
     """Whether the columns have an order that the user can see."""
+    decimal: str | None = None
+    """The decimal mark, where the file declares it."""
+    in_seconds: bool = False
+    """Whether the clock was computed in seconds, so that a unit which the user states does not apply."""
 
     def where(self, row: int, index: int) -> str:
         """The place of a cell, for a message."""
@@ -44,3 +59,8 @@ class RawTable:
         if not self.numbered:
             return f"column {quoted(heading)}"
         return f"column {index + 1}" + (f" ({quoted(heading)})" if heading else "")
+
+    def take(self, rows: Array) -> RawTable:
+        """A table of these rows."""
+        columns = {index: column._replace(cells=column.cells[rows]) for index, column in self.columns.items()}
+        return dataclasses.replace(self, columns=columns, lines=self.lines[rows], notes=list(self.notes))

@@ -4,42 +4,39 @@ from __future__ import annotations
 
 import csv
 import io
-import math
-import numbers
-import os
 import re
-from collections import Counter
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Literal, Unpack
 
 import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io import limits
-from isdg_opt.io.array_files.matrices import SUFFIXES, read_variables, save_matrices
+from isdg_opt.io.array_files.matrices import SUFFIXES, save_matrices
 from isdg_opt.io.atomic import write_atomic
 from isdg_opt.io.cells import spreadsheet_text
-from isdg_opt.io.files import PathLike, as_path, read_bytes
-from isdg_opt.io.recordings.columns import Request, request
+from isdg_opt.io.files import PathLike, as_path
+from isdg_opt.io.recordings.labels import split_by_labels
+from isdg_opt.io.recordings.loading import gather, read_tables, understand
 from isdg_opt.io.recordings.raw_table import RawTable
-from isdg_opt.io.recordings.readers.array_tables import array_tables
-from isdg_opt.io.recordings.readers.delimited import as_delimiter, read_delimited
-from isdg_opt.io.recordings.readers.frames import is_frame, read_frame, read_parquet
-from isdg_opt.io.recordings.readers.workbooks import read_workbook
-from isdg_opt.io.recordings.trials import Options, read_trials
-from isdg_opt.model.arrays import Array, as_number, is_sequence
+from isdg_opt.io.recordings.readers.formats import NOT_READ, SUFFIXES_READ, Recordings
+from isdg_opt.io.recordings.request import Reading, request
+from isdg_opt.io.recordings.values import present
+from isdg_opt.model.arrays import Array
 from isdg_opt.model.system import System, as_system
-from isdg_opt.model.trajectories import Trajectories, Trial, require_recording
+from isdg_opt.model.trajectories import Trajectories, require_recording
 
-_NOT_READ = (".xls", ".xlsb", ".ods", ".json", ".toml", ".npy", ".pkl", ".pickle", ".h5", ".gz", ".zip")
-_DECIMAL_MARKS = {None: None, ".": ".", ",": ",", "point": ".", "comma": ","}
+_WRITTEN = (".csv", ".tsv", ".txt", ".dat", ".log", *SUFFIXES)
 
 
 def load_trajectories(
-    source: Any,
+    source: Recordings,
     system: System,
     *,
     columns: Mapping[str, str | int] | None = None,
+    where: str | None = None,
+    units: Mapping[str, str] | None = None,
+    unrecorded: Sequence[str | int] | None = None,
     sheet: str | int | None = None,
     window: tuple[float | None, float | None] | None = None,
     dt: float | None = None,
@@ -49,53 +46,79 @@ def load_trajectories(
 ) -> Trajectories:
     """Read a recording with one row a sample, matching its columns to the system's names.
 
-    Rows with missing values are dropped, counted in ``dropped_rows`` and described in ``notes``.
+    Signals are converted to the system's ``units``. Rows with missing values are dropped and counted in
+    ``dropped_rows``. The ``notes`` describe all that was converted, joined, dropped or assumed.
 
     Args:
-        source: a file (text, xlsx, Parquet, .npz or .mat), a pandas DataFrame, or a list of them.
-            Each is one trial, unless it has a ``trial`` column.
+        source: a file (text, xlsx, Parquet, .npz, .mat, .lvm or .tdms), a pandas DataFrame, or a list of
+            them. Each is one trial, unless it has a ``trial`` column. Files that have only some of the
+            columns each are joined by their clocks.
+        system: the game that was recorded.
         columns: the file's column, by name or by number from 1, for any of the game's names, ``t`` and
-            ``trial``. ``"d/dt NAME"`` is a centred derivative, and ``"NAME - mean"`` or ``"NAME - 8.5"``
-            a deviation from each trial's mean or from a set point.
+            ``trial``. A signal may be arithmetic on columns, such as ``"u - u_friction"`` or
+            ``"wrap(q - pi)"``. ``"d/dt NAME"`` is a centred derivative, and ``"NAME - mean"`` a deviation
+            from each trial's mean.
+        where: a condition on the columns, such as ``"mode == 2"``. The other rows become gaps.
+        units: the unit that a signal or the clock ``t`` has in the file, whatever the headings say.
+        unrecorded: the players whose controls were not recorded, by name or by index from 0.
         sheet: a workbook's sheet, by name or by number from 1.
         window: (start, stop) in seconds, both included. Either may be None. Timestamps and ``dt`` count
             from each trial's first row.
         dt: the sampling step in seconds, where there is no usable clock.
-        encoding, decimal, delimiter: of a text file, where they cannot be told from it.
+        encoding: a text file's code page, such as ``"cp1251"``.
+        decimal: a text file's decimal mark, where ``1,234`` could be a fraction or a thousand.
+        delimiter: what separates a text file's columns, where that cannot be told from it.
     """
-    system = as_system(system)
-    if not isinstance(decimal, str | None) or decimal not in _DECIMAL_MARKS:
-        raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
-    step = None if dt is None else as_number(dt, "dt", positive=True)
-    options = Options(_as_window(window), step, _DECIMAL_MARKS[decimal])
-    wanted = request(system, columns, needs_clock=dt is None)
-    delimiter = as_delimiter(delimiter)
-    sources = list(source) if is_sequence(source) or isinstance(source, Iterator) else [source]
-    if not sources:
-        raise InputError("The list of recordings is empty. Give at least one file or DataFrame.")
-    trials: list[Trial] = []
-    notes: dict[str, list[str]] = {}
-    dropped = rows = 0
-    for k, item in enumerate(sources, start=1):
-        name = f"DataFrame {k}" if len(sources) > 1 else "The DataFrame"
-        for table in _tables(item, name, system, wanted, sheet, encoding, delimiter):
-            rows += len(table.lines)
-            limits.require_table(rows, len(wanted.names), "The recording")
-            found, lost = read_trials(table, system, options)
-            trials += found
-            dropped += lost
-            for note in table.notes:
-                notes.setdefault(note, []).append(table.source)
-    files = Counter(os.path.realpath(as_path(item)) for item in sources if not is_frame(item))
-    if repeated := [name for name, uses in files.items() if uses > 1]:
-        notes["The file is given more than once, which makes the estimates look surer than they are."] = (
-            repeated
-        )
-    described = [
-        f"{places[0]}{f' and {len(places) - 1} more' if len(places) > 1 else ''}: {note}"
-        for note, places in notes.items()
-    ]
-    return Trajectories.from_trials(trials, dropped_rows=dropped, notes=described)
+    options = Reading(
+        columns=columns,
+        where=where,
+        units=units,
+        unrecorded=unrecorded,
+        sheet=sheet,
+        window=window,
+        dt=dt,
+        encoding=encoding,
+        decimal=decimal,
+        delimiter=delimiter,
+    )
+    wanted = request(as_system(system), options)
+    return gather(understand(read_tables(source, wanted), wanted), wanted)
+
+
+def load_groups(
+    source: Recordings, system: System, by: Sequence[str | int], **options: Unpack[Reading]
+) -> dict[tuple[str, ...], Trajectories | InputError]:
+    """Read one recording for each combination of labels in the columns ``by``, in order of first appearance.
+
+    A group whose rows cannot be used has its error in the recording's place, and stops no other. Rows that
+    lack a label form such a group, with an empty label, unless they lack their values too.
+
+    Args:
+        source: as for ``load_trajectories``. It is parsed once.
+        system: the game that was recorded.
+        by: columns by name or by number from 1, such as ``["participant", "condition"]``.
+        **options: those of ``load_trajectories``.
+    """
+    columns = [by] if isinstance(by, str | int) else list(by)
+    if not columns:
+        raise InputError("Name at least one column to group by, such as 'participant'.")
+    wanted = request(as_system(system), options, columns)
+    groups: dict[tuple[str, ...], list[RawTable]] = {}
+    for table in read_tables(source, wanted):
+        for labels, rows in split_by_labels(table, list(table.selection.groups)).items():
+            part = table.take(rows)
+            if all(labels) or any(present(part.columns[k]).any() for k in table.selection.measured):
+                groups.setdefault(labels, []).append(part)
+    recordings: dict[tuple[str, ...], Trajectories | InputError] = {}
+    for labels, tables in groups.items():
+        try:
+            if not all(labels):
+                place = tables[0].where(0, tables[0].selection.groups[labels.index("")])
+                raise InputError(f"{place}: the row has values but no label. Fill in every row's label.")
+            recordings[labels] = gather(understand(tables, wanted), wanted)
+        except InputError as error:
+            recordings[labels] = error
+    return recordings
 
 
 def trajectories_to_csv(data: Trajectories, system: System) -> str:
@@ -107,23 +130,27 @@ def save_trajectories(data: Trajectories, system: System, path: PathLike) -> Non
     """Write a file that ``load_trajectories`` reads back exactly.
 
     It is CSV unless the suffix is ``.tsv``, ``.npz`` or ``.mat``. The last two get the variables ``trial``,
-    ``t``, ``x`` and ``u1``, ``u2``, ..., each with one row a sample.
+    ``t``, ``x`` and ``u1``, ``u2``, ..., each with one row a sample. Unrecorded controls are left out.
+
+    Args:
+        data: the recording.
+        system: the game, whose names head the columns.
+        path: the file, which is replaced whole or not at all.
     """
     path = as_path(path)
     suffix = path.suffix.lower()
-    if suffix in (*_NOT_READ, ".xlsx", ".xlsm", ".parquet", ".pq"):
+    if suffix in (*NOT_READ, *SUFFIXES_READ) and suffix not in _WRITTEN:
         raise InputError(f"Cannot write a recording as {suffix}. End the name with .csv, .tsv, .npz or .mat.")
     if suffix not in SUFFIXES:
         write_atomic(path, _text(data, system, "\t" if suffix == ".tsv" else ","))
         return
     names, table = _flatten(data, system)
-    keys = [*names[:2], "x", *(f"u{i + 1}" for i in range(system.n_players))]
-    arrays = dict(zip(keys, np.split(table, np.cumsum([1, 1, *system.weight_sizes[:-1]]), axis=1)))
+    groups = {f"u{i + 1}": group for i, group in enumerate(system.controls) if i not in data.unrecorded}
+    groups = {"x": system.states} | groups
+    edges = np.cumsum([1, 1, *map(len, groups.values())])[:-1]
+    arrays = dict(zip([*names[:2], *groups], np.split(table, edges, axis=1)))
     # The reader takes a variable that has a signal's name for that signal.
-    clash = any(
-        key in names[2:] and (group != (key,))
-        for key, group in zip(keys[2:], (system.states, *system.controls))
-    )
+    clash = any(key in names[2:] and group != (key,) for key, group in groups.items())
     save_matrices(path, dict(zip(names, table.T[:, :, None])) if clash else arrays)
 
 
@@ -131,49 +158,17 @@ def _text(data: Trajectories, system: System, delimiter: str) -> str:
     names, table = _flatten(data, system)
     header = io.StringIO()
     # A name is quoted whole, so that no spreadsheet splits it at its own delimiter and finds a formula.
-    quoting: Any = csv.QUOTE_ALL if re.search(r"[;,\t|\r]", "".join(names)) else csv.QUOTE_MINIMAL
+    quoting: Literal[0, 1] = csv.QUOTE_ALL if re.search(r"[;,\t|\r]", "".join(names)) else csv.QUOTE_MINIMAL
     writer = csv.writer(header, delimiter=delimiter, lineterminator="\n", quoting=quoting)
     writer.writerow(map(spreadsheet_text, names))
     rows = (delimiter.join([f"{row[0]:.0f}", *map(repr, row[1:])]) for row in map(np.ndarray.tolist, table))
     return header.getvalue() + "\n".join(rows).replace("nan", "") + "\n"
 
 
-def _tables(
-    item: Any,
-    name: str,
-    system: System,
-    wanted: Request,
-    sheet: str | int | None,
-    encoding: str | None,
-    delimiter: str | None,
-) -> list[RawTable]:
-    if is_frame(item):
-        return [read_frame(item, name, wanted)]
-    if not isinstance(item, str | os.PathLike):
-        raise InputError(
-            f"Expected the name of a file or a pandas DataFrame, not {type(item).__name__}. "
-            "For arrays, use Trajectories(t, x, u)."
-        )
-    path = as_path(item)
-    source, suffix = str(path), path.suffix.lower()
-    if suffix in _NOT_READ:
-        raise InputError(
-            f"{source}: {suffix} files are not read. Save it as CSV, xlsx, Parquet, .npz or .mat."
-        )
-    if suffix in SUFFIXES:
-        return array_tables(read_variables(path), source, system, wanted)
-    content = read_bytes(path, limits.MAX_FILE_BYTES)
-    if suffix in (".xlsx", ".xlsm") or content.startswith(b"PK\x03\x04"):
-        return [read_workbook(content, source, wanted, sheet)]
-    if suffix in (".parquet", ".pq") or content[:4] == content[-4:] == b"PAR1":
-        return [read_parquet(content, source, wanted)]
-    return [read_delimited(content, source, wanted, encoding, delimiter)]
-
-
 def _flatten(data: Trajectories, system: System) -> tuple[list[str], Array]:
     """The headings and the rows of a recording, with NaN for the samples that are missing."""
     data = require_recording(as_system(system), data)
-    wanted = request(system)
+    wanted = request(system, {"unrecorded": data.unrecorded})
     blocks = []
     for k in range(data.n_trials):
         t, x, u, rows = data.trial(k)
@@ -181,17 +176,6 @@ def _flatten(data: Trajectories, system: System) -> tuple[list[str], Array]:
         limits.require_table(int(rows[-1]) + 1, len(wanted.names), "The recording")
         block = np.full((rows[-1] + 1, len(wanted.names) + 2), np.nan)
         block[:, 0] = k + 1
-        block[rows, 1:] = np.column_stack([t, x, *u])
+        block[rows, 1:] = np.column_stack([t, x, *(u_i for u_i in u if u_i is not None)])
         blocks.append(block)
     return [wanted.trial, wanted.clock, *wanted.names], np.concatenate(blocks)
-
-
-def _as_window(window: Any) -> tuple[float, float]:
-    ends: Any = (None, None) if window is None else window
-    pair = (is_sequence(ends) or np.ndim(ends) == 1) and len(ends) == 2
-    if pair and all(isinstance(end, numbers.Real | None) for end in ends):
-        start = -math.inf if ends[0] is None else float(ends[0])
-        stop = math.inf if ends[1] is None else float(ends[1])
-        if start < stop:
-            return start, stop
-    raise InputError(f"The window must be (start, stop) in seconds, with start before stop, not {window!r}.")

@@ -1,159 +1,151 @@
-"""Turn a table into trials: split it, derive signals, apply the window and drop incomplete rows."""
+"""Turn a table into trials: split it, compute the signals, apply the window and drop incomplete rows."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import quoted
-from isdg_opt.io.recordings.clocks import holds_timestamps, in_seconds, read_timestamps
+from isdg_opt.io.recordings.clocks import read_columns, require_increasing
+from isdg_opt.io.recordings.conditions import apply_condition
+from isdg_opt.io.recordings.conversion import Conversion
+from isdg_opt.io.recordings.formulas import compute
+from isdg_opt.io.recordings.headings import fold, split_unit
+from isdg_opt.io.recordings.labels import last_known, trial_codes
 from isdg_opt.io.recordings.raw_table import RawTable
-from isdg_opt.io.recordings.values import is_missing, read_numbers
+from isdg_opt.io.recordings.request import Request
 from isdg_opt.model.arrays import Array, count
-from isdg_opt.model.system import System
-from isdg_opt.model.trajectories import Trial
+
+_WINDOW_SLACK = 4  # units in the last place: the round-off of converting a time, or of counting steps
+_SHOWN_ROWS, _SHOWN_COLUMNS = 5, 3
 
 
-class Options(NamedTuple):
-    """``window`` is (start, stop), with infinities for its open ends."""
+class Samples(NamedTuple):
+    """The rows that were kept, with one trial after another.
 
-    window: tuple[float, float]
-    dt: float | None
-    decimal: str | None
+    Attributes:
+        t: (samples,) in seconds.
+        signals: (samples, names), in the order of the request.
+        lengths: each trial's number of samples.
+        rows: each trial's row numbers, or None for a trial with no gap.
+        sources: the columns that a control was computed from, by the control's name and the column's.
+        dropped: how many rows were dropped for missing values.
+    """
+
+    t: Array
+    signals: Array
+    lengths: Array
+    rows: list[Array | None]
+    sources: dict[tuple[str, str], Array]
+    dropped: int
 
 
-def read_trials(table: RawTable, system: System, options: Options) -> tuple[list[Trial], int]:
-    """The table's trials and the number of rows dropped. What was assumed is added to its notes."""
-    picks = table.selection.signals
-    numbers, clock = _read_columns(table, options)
-    complete = np.logical_and.reduce([~np.isnan(numbers[pick.column]) for pick in picks])
-    groups, unlabelled = _groups(table, complete, clock)
-    edges = np.cumsum(system.weight_sizes)[:-1]
-    trials, dropped, spans = [], [], []
-    for rows in groups:
-        t = _trial_clock(table, rows, clock, options.dt)
-        values = np.column_stack(
-            [_rate(t, numbers[p.column][rows]) if p.derivative else numbers[p.column][rows] for p in picks]
+def read_trials(table: RawTable, wanted: Request, conversions: Sequence[Conversion]) -> Samples:
+    """The table's trials. What was assumed is added to its notes."""
+    chosen = apply_condition(table, wanted)
+    numbers, clock = read_columns(table, wanted)
+    complete = np.logical_and.reduce([~np.isnan(numbers[index]) for index in table.selection.measured])
+    trials, unlabelled = trial_codes(table, complete, clock, chosen)
+    if not (trials[1:] >= trials[:-1]).all():
+        order = np.argsort(trials, kind="stable")
+        table.lines, numbers = table.lines[order], {index: values[order] for index, values in numbers.items()}
+        trials, unlabelled, complete, chosen = (
+            trials[order],
+            unlabelled[order],
+            complete[order],
+            chosen[order],
         )
-        inside = _in_window(t, options.window)
-        usable = ~(np.isnan(t) | np.isnan(values).any(axis=1) | unlabelled[rows])
-        dropped.append(rows[inside & ~usable])
-        spans.append(t[usable][[0, -1]] if usable.any() else t[:0])
-        kept = np.flatnonzero(inside & usable)
-        if kept.size:
-            values = values[kept]
-            values -= [values[:, k].mean() if p.level is None else p.level for k, p in enumerate(picks)]
-            x, *u = np.split(values, edges, axis=1)
-            trials.append(Trial(t[kept], x, tuple(u), kept if kept[-1] - kept[0] >= kept.size else None))
-    if not trials:
-        raise _nothing_left(table, numbers, np.concatenate(spans))
-    lost = np.sort(np.concatenate(dropped))
-    _describe(table, numbers, lost, len(groups) - len(trials))
-    return trials, len(lost)
+        clock = None if clock is None else clock[order]
+    starts = np.flatnonzero(np.concatenate([[True], trials[1:] != trials[:-1]]))
+    t = _seconds(table, clock, trials, starts, chosen, wanted.dt)
+    inside = chosen & _in_window(t, starts, wanted.window)
+    usable = complete & ~np.isnan(t) & ~unlabelled
+    signals, sources = _signals(table, wanted, conversions, numbers, t, trials, usable & inside)
+    usable &= ~np.isnan(signals).any(axis=1)
+    kept = inside & usable
+    if not kept.any():
+        raise _nothing_left(table, numbers, t[usable])
+    lengths = np.add.reduceat(kept, starts, dtype=np.int64)
+    lost = np.flatnonzero(inside & ~usable)
+    _describe(table, wanted, numbers, lost, int((lengths == 0).sum()))
+    starts, lengths = starts[lengths > 0], lengths[lengths > 0]
+    if kept.all():
+        t, rows = t.copy(), [None] * len(starts)
+    else:
+        t, signals, rows = t[kept], signals[kept], _row_numbers(kept, starts, lengths)
+    for signal, formula in zip(signals.T, table.selection.signals):
+        if formula.centred:
+            signal -= np.repeat(np.add.reduceat(signal, np.cumsum(lengths) - lengths) / lengths, lengths)
+    return Samples(t, signals, lengths, list(rows), {key: v[kept] for key, v in sources.items()}, len(lost))
 
 
-def _read_columns(table: RawTable, options: Options) -> tuple[dict[int, Array], Array | None]:
-    index = table.selection.clock
-    signals = [pick.column for pick in table.selection.signals]
-    if options.dt is not None:
-        numbers = read_numbers(table, signals, options.decimal)
-        instead = "" if index is None else f", in place of {table.label(index)}"
-        table.notes.append(f"Time counts the rows of each trial in steps of {options.dt:g} s{instead}.")
-        try:
-            return numbers, None if index is None else _clock(table, index, [], options.decimal)[1]
-        except InputError:
-            return numbers, None
-    if index is None:
-        raise InputError(
-            f"{table.source} has no column named t or time. Say which it is with --column t=COLUMN, or give "
-            "the sampling step in seconds with --dt (columns= or dt= in Python)."
-        )
-    numbers, clock = _clock(table, index, signals, options.decimal)
-    return numbers, clock if clock.dtype.kind in "mM" else in_seconds(table, index, clock)
+def _seconds(
+    table: RawTable, clock: Array | None, trials: Array, starts: Array, chosen: Array, dt: float | None
+) -> Array:
+    """Each row's time. Timestamps, and steps of ``dt``, count from each trial's first row."""
+    sizes = np.diff(starts, append=len(trials))
+    if clock is not None:
+        known = ~np.isnan(clock)
+        if clock.dtype.kind in "mM":
+            timed = np.append(np.flatnonzero(known), len(clock) - 1)
+            origins = clock[timed[np.searchsorted(timed, starts)]]
+            clock = (clock - np.repeat(origins, sizes)) / np.timedelta64(1, "s")
+        rows = np.flatnonzero(known & chosen)
+        checked = slice(None) if len(rows) == len(clock) else rows
+        require_increasing(table, clock[checked], rows, trials[checked], strict=dt is None)
+        if dt is None:
+            return clock
+    return (np.arange(len(trials)) - np.repeat(starts, sizes)) * (dt or 1.0)
 
 
-def _clock(
-    table: RawTable, index: int, others: list[int], mark: str | None
-) -> tuple[dict[int, Array], Array]:
-    if holds_timestamps(table.columns[index]):
-        return read_numbers(table, others, mark), read_timestamps(table, index)
-    numbers = read_numbers(table, [*others, index], mark)
-    return numbers, numbers[index]
-
-
-def _groups(table: RawTable, complete: Array, clock: Array | None) -> tuple[list[Array], Array]:
-    """Each trial's rows, in order of first appearance, and which rows have no label."""
-    index, size = table.selection.trial, len(table.lines)
-    if index is None:
-        return [np.arange(size)], np.zeros(size, bool)
-    column = table.columns[index]
-    labels = [str(cell).strip() for cell in column.cells.tolist()]
-    known = {label: -1 if is_missing(label) else k for k, label in enumerate(dict.fromkeys(labels))}
-    codes = np.fromiter(map(known.__getitem__, labels), np.int64, size)
-    unlabelled = codes < 0
-    before, after = _fill(codes, ~unlabelled), _fill(codes[::-1], ~unlabelled[::-1])[::-1]
-    if (doubtful := np.flatnonzero(unlabelled & complete & ((before != after) | (before < 0)))).size:
-        raise InputError(
-            f"{table.where(doubtful[0], index)}: the row has values but no trial. Fill in every row's trial."
-        )
-    codes = np.where(before < 0, after, before)
-    starts = np.flatnonzero(np.diff(codes, prepend=-2))
-    returns = starts[codes[starts] < np.maximum.accumulate(codes[starts])]
-    # Trials may take turns on one clock. Otherwise a label that returns may well be a different trial.
-    if returns.size and (clock is None or np.all(np.diff(clock[~np.isnan(clock)]).astype(float) > 0)):
-        raise InputError(
-            f"{table.where(returns[0], index)}: trial {quoted(labels[returns[0]])} appears again after "
-            "another. Give each trial its own label."
-        )
-    order = np.argsort(codes, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), unlabelled
-
-
-def _fill(values: Array, known: Array) -> Array:
-    """Each unknown value replaced by the last known one."""
-    return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), 0))]
-
-
-def _trial_clock(table: RawTable, rows: Array, clock: Array | None, dt: float | None) -> Array:
-    t = np.arange(len(rows)) * (dt or 1.0)
-    if clock is None:
-        return t
-    times = clock[rows]
-    known = np.flatnonzero(~np.isnan(times))
-    if times.dtype.kind in "mM":
-        times = (times - times[known[0] if known.size else 0]) / np.timedelta64(1, "s")
-    steps = np.diff(times[known])
-    if (stalls := np.flatnonzero(steps < 0 if dt else steps <= 0)).size:
-        earlier, later = known[stalls[0]], known[stalls[0] + 1]
-        remedy = (
-            "Remove the repeated row or, if the clock is too coarse, give the sampling step with --dt."
-            if steps[stalls[0]] == 0
-            else "Sort the rows by time or, if a trial begins here, label the trials (--column trial=COLUMN)."
-        )
-        raise InputError(
-            f"{table.where(rows[later], table.selection.clock or 0)}: time does not increase: "
-            f"{times[later]:.15g} follows {times[earlier]:.15g} in row {table.lines[rows[earlier]]}. {remedy}"
-        )
-    return t if dt else times
-
-
-def _rate(t: Array, values: Array) -> Array:
-    """The centred derivative, exact for a parabola at any spacing. NaN unless both neighbours are known."""
-    rate = np.full(len(t), np.nan)
-    steps = np.diff(t)
-    slopes = np.diff(values) / steps
-    rate[1:-1] = (slopes[:-1] * steps[1:] + slopes[1:] * steps[:-1]) / (steps[:-1] + steps[1:])
-    return rate
-
-
-def _in_window(t: Array, window: tuple[float, float]) -> Array:
-    """Both ends count, to within round-off. A row without a time goes with the one above it."""
-    t = _fill(t, ~np.isnan(t))
-    t = _fill(t[::-1], ~np.isnan(t[::-1]))[::-1]
-    slack = 4 * np.spacing(np.abs(t))
+def _in_window(t: Array, starts: Array, window: tuple[float, float]) -> Array:
+    """Both ends count, to within round-off. A row without a time goes with the one above, or else below."""
+    if window == (-math.inf, math.inf):
+        return np.ones(len(t), bool)
+    known = ~np.isnan(t)
+    above, below = last_known(known), len(t) - 1 - last_known(known[::-1])[::-1]
+    in_trial = known[above] & (above >= np.repeat(starts, np.diff(starts, append=len(t))))
+    t = t[np.where(in_trial, above, below)]
+    slack = _WINDOW_SLACK * np.spacing(np.abs(t))
     return ~((t + slack < window[0]) | (t - slack > window[1]))
+
+
+def _signals(
+    table: RawTable,
+    wanted: Request,
+    conversions: Sequence[Conversion],
+    numbers: dict[int, Array],
+    t: Array,
+    trials: Array,
+    needed: Array,
+) -> tuple[Array, dict[tuple[str, str], Array]]:
+    signals = np.empty((len(t), len(wanted.names)))
+    sources = {}
+    for k, (name, formula) in enumerate(zip(wanted.names, table.selection.signals)):
+        values, columns = compute(formula, conversions[k], numbers, t, trials)
+        signals[:, k] = values
+        undefined = needed & (np.isinf(values) if formula.differentiates else ~np.isfinite(values))
+        if undefined.any():
+            raise InputError(
+                f"{table.source}, row {table.lines[undefined.argmax()]}: {name} = "
+                f"{quoted(wanted.mapped.get(name, name))} is not a finite number there. Correct the "
+                "arithmetic, or leave such rows out with --where (where= in Python)."
+            )
+        if formula.plain is None and name not in wanted.system.states:
+            for index in columns.keys() - {table.selection.clock}:
+                sources[name, split_unit(table.columns[index].heading)[0] or table.label(index)] = columns[
+                    index
+                ]
+    return signals, sources
+
+
+def _row_numbers(kept: Array, starts: Array, lengths: Array) -> Sequence[Array | None]:
+    numbers = np.split(np.flatnonzero(kept) - np.repeat(starts, lengths), np.cumsum(lengths)[:-1])
+    return [rows if rows[-1] - rows[0] >= len(rows) else None for rows in numbers]
 
 
 def _nothing_left(table: RawTable, numbers: dict[int, Array], times: Array) -> InputError:
@@ -163,26 +155,44 @@ def _nothing_left(table: RawTable, numbers: dict[int, Array], times: Array) -> I
             f"{times.max():.15g} s. Choose a window within those."
         )
     index = max(numbers, key=lambda k: np.isnan(numbers[k]).sum())
+    remedy = "Check the chosen columns."
+    if any(formula.differentiates for formula in table.selection.signals):
+        remedy += " A derivative needs three complete rows in turn."
+    if table.columns[index].cells.dtype == object:
+        remedy += " A workbook's formulas need saved results."
     return InputError(
         f"{table.source} has no complete row: {table.label(index)} lacks "
-        f"{np.isnan(numbers[index]).sum()} of {count(len(table.lines), 'value')}. Check the chosen columns. "
-        "A derivative needs three complete rows in turn, and a workbook's formulas need saved results."
+        f"{np.isnan(numbers[index]).sum()} of {count(len(table.lines), 'value')}. {remedy}"
     )
 
 
-def _describe(table: RawTable, numbers: dict[int, Array], lost: Array, empty_trials: int) -> None:
-    picks, notes = table.selection.signals, table.notes
-    if derived := [table.label(pick.column) for pick in picks if pick.derivative]:
+def _describe(table: RawTable, wanted: Request, numbers: dict[int, Array], lost: Array, empty: int) -> None:
+    formulas, notes = table.selection.signals, table.notes
+
+    def labels(indices: list[int]) -> str:
+        return ", ".join(map(table.label, dict.fromkeys(indices)))
+
+    if derived := [k for formula in formulas if formula.differentiates for k in formula.columns.values()]:
         notes.append(
-            f"Centred time derivatives were taken of {', '.join(derived)}. They are missing at the ends of "
+            f"Centred time derivatives were taken of {labels(derived)}. They are missing at the ends of "
             "a trial and beside a gap, and share their noise with the samples on either side."
         )
-    if centred := [table.label(pick.column) for pick in picks if pick.level is None]:
-        notes.append(f"Each trial's mean was subtracted from {', '.join(centred)}.")
+    if centred := [k for formula in formulas if formula.centred for k in formula.columns.values()]:
+        notes.append(f"Each trial's mean was subtracted from {labels(centred)}.")
+    headings = {
+        n: table.columns[f.columns["x"]].heading
+        for n, f in zip(wanted.names, formulas)
+        if n not in wanted.mapped
+    }
+    if paths := [
+        f"{n} from {quoted(h)}" for n, h in headings.items() if not fold(h).startswith(fold(split_unit(n)[0]))
+    ]:
+        notes.append(f"Matched by the end of the heading: {', '.join(paths)}.")
     if lost.size:
-        rows = ", ".join(map(str, table.lines[lost[:5]])) + (" and others" if lost.size > 5 else "")
-        gaps = [table.label(index) for index, values in numbers.items() if np.isnan(values[lost]).any()]
-        where = f", in {', '.join(gaps)}" if 0 < len(gaps) <= 3 else ""
-        notes.append(f"Dropped {count(lost.size, 'row')} with missing values{where}: row {rows}.")
-    if empty_trials:
-        notes.append(f"Left out {count(empty_trials, 'trial')} with no complete row to use.")
+        rows = ", ".join(map(str, np.sort(table.lines[lost])[:_SHOWN_ROWS]))
+        gaps = [index for index, values in numbers.items() if np.isnan(values[lost]).any()]
+        where = f", in {labels(gaps)}" if 0 < len(gaps) <= _SHOWN_COLUMNS else ""
+        more = " and others" if lost.size > _SHOWN_ROWS else ""
+        notes.append(f"Dropped {count(lost.size, 'row')} with missing values{where}: row {rows}{more}.")
+    if empty:
+        notes.append(f"Left out {count(empty, 'trial')} with no complete row to use.")

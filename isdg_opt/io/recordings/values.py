@@ -10,7 +10,7 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import Exact, quoted
-from isdg_opt.io.recordings.raw_table import RawTable
+from isdg_opt.io.recordings.raw_table import Column, RawTable
 from isdg_opt.model.arrays import Array
 
 _MISSING = frozenset(
@@ -34,6 +34,18 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
 
 
+def present(column: Column) -> Array:
+    """Which cells hold a value. For speed, only the commonest spellings of a missing one are known."""
+    if column.is_text:
+        return np.logical_and.reduce([column.cells != word for word in ("", " ", "NaN", "nan", "NA")])
+    return ~np.isnan(column.cells)
+
+
+def first_value(column: Column) -> str:
+    """The first cell of a text column that is not missing."""
+    return next((cell.strip() for cell in column.cells if not is_missing(cell)), "")
+
+
 def looks_numeric(cell: str) -> bool:
     """Whether a cell is a number under some convention."""
     return _NUMERIC.fullmatch(cell.strip()) is not None
@@ -42,6 +54,7 @@ def looks_numeric(cell: str) -> bool:
 def read_numbers(table: RawTable, indices: Iterable[int], decimal: str | None) -> dict[int, Array]:
     """The columns as floats. They share one decimal mark, which they must show unless it is given."""
     indices = sorted(set(indices))
+    decimal = decimal or table.decimal
     mark = decimal or _decimal_mark(table, [index for index in indices if table.columns[index].is_text])
     found = {index: _column(table, index, mark, decimal is not None) for index in indices}
     for index, values in found.items():
@@ -72,8 +85,8 @@ def _decimal_mark(table: RawTable, indices: list[int]) -> str:
 
 def _column(table: RawTable, index: int, mark: str, stated: bool) -> Array:
     column = table.columns[index]
-    if column.cells.dtype.kind in "iuf":
-        return column.cells.astype(float)
+    if column.cells.dtype.kind in "biuf":
+        return column.cells.astype(float, copy=False)
     if not column.is_text:
         raise InputError(
             f"{table.source}, {table.label(index)} holds {column.cells.dtype.name} values. Give real numbers."

@@ -1,47 +1,97 @@
-"""Recordings in MATLAB and NumPy files: one variable a column, or the arrays t, x and u."""
+"""Recordings in MATLAB and NumPy files: one variable a column, or the arrays t, x and u.
+
+The clock is the variable that ``Header.find_clock`` picks by its name, as in any table. That of a struct, a
+timetable or a Simulink log is found in ``structs``. Its values are read in ``recordings.clocks``.
+"""
 
 from __future__ import annotations
 
-import math
+import contextlib
 import re
-from typing import Any
 
 import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io import limits
-from isdg_opt.io.array_files.stored import Unreadable, is_cell, is_vector, readable
-from isdg_opt.io.cells import cell_text, quoted
-from isdg_opt.io.recordings.columns import Mismatch, Request, fold, select
+from isdg_opt.io.array_files.stored import (
+    Unreadable,
+    Variable,
+    follow,
+    is_cell,
+    is_vector,
+    lone_struct_opened,
+    readable,
+)
+from isdg_opt.io.cells import quoted
+from isdg_opt.io.recordings.columns import Mismatch, select
+from isdg_opt.io.recordings.headings import fold
 from isdg_opt.io.recordings.raw_table import Column, RawTable
-from isdg_opt.model.arrays import Array, count, dims
-from isdg_opt.model.system import System
-
-_AXES = ("ksc", "kcs", "sck", "csk")
-"""The orders in which an array may hold trials (k), samples (s) and columns (c)."""
-
-_MATRIX_COLUMN = re.compile(r"([A-Za-z][\w.]*)\(:, ?([0-9]{1,5})\)")
+from isdg_opt.io.recordings.readers.axes import arrange
+from isdg_opt.io.recordings.readers.streams import stream_tables
+from isdg_opt.io.recordings.readers.structs import is_to_file_array, struct_streams
+from isdg_opt.io.recordings.request import Request
 
 
-def array_tables(variables: dict[str, Any], source: str, system: System, wanted: Request) -> list[RawTable]:
-    """One table, or one a trial where the trials are in cells or in a struct array."""
-    only: Any = next(iter(variables.values())) if len(variables) == 1 else None
-    if is_cell(only) and only.size and all(isinstance(item, dict) for item in only.flat):
-        return [
-            table
-            for k, item in enumerate(only.flat, start=1)
-            for table in array_tables(item, f"{source}, trial {k}", system, wanted)
-        ]
-    variables = _with_fields(variables)
+def array_tables(workspace: dict[str, Variable], source: str, wanted: Request) -> list[RawTable]:
+    """The plain arrays that the request names or, failing that, the structs with a clock of their own."""
+    variables = lone_struct_opened(workspace)
+    only = next(iter(variables.values())) if len(variables) == 1 else None
+    if is_cell(only) and only.size and all(type(item) is dict and "Values" not in item for item in only.flat):
+        with contextlib.suppress(Mismatch):
+            return [
+                table
+                for k, item in enumerate(only.flat, start=1)
+                for table in array_tables(item, f"{source}, trial {k}", wanted)
+            ]
     if wanted.by_number:
         return [_lone_matrix(variables, source, wanted)]
-    headings, parts = _headings(variables, source, system, wanted)
+    addressed = {
+        text: value
+        for text in wanted.references
+        for root in (workspace, variables)
+        if text not in variables
+        and isinstance(value := follow(root, text), np.ndarray)
+        and not is_cell(value)
+    }
+    streams = struct_streams(workspace, addressed, source)
     try:
-        selection = select(headings, wanted, source)
-    except Mismatch as error:
-        hidden = [f" {n} cannot be read. {v.remedy}" for n, v in variables.items() if type(v) is Unreadable]
-        advice = " The arrays x and u1, u2, ... are read too, and y(:,2) is a column of the matrix y."
-        raise InputError(f"{error}{(hidden or [advice])[0]}") from None
+        tables = _plain_tables(_with_fields(variables) | addressed, source, wanted)
+    except InputError as error:
+        try:
+            return stream_tables(streams, source, wanted)
+        except Mismatch as other:
+            if not isinstance(error, Mismatch):
+                raise (other if wanted.partial or len(streams) > 1 else error) from None
+            fuller = other if any(isinstance(v, dict) or is_cell(v) for v in workspace.values()) else error
+            raise (fuller if fuller.headings else error).advising(_advice(variables, wanted)) from None
+    if wanted.partial or (wanted.dt is None and tables[0].selection.clock is None):
+        with contextlib.suppress(Mismatch):
+            found = stream_tables(streams, source, wanted)
+            return found if len(found) > 1 or tables[0].selection.clock is None else tables
+    return tables
+
+
+def _advice(variables: dict[str, Variable], wanted: Request) -> str:
+    """What to do about a missing column."""
+    for name, value in _with_fields(variables).items():
+        if isinstance(value, Unreadable):
+            return f"{name} cannot be read. {value.remedy}"
+        if len(variables) == 1 and is_to_file_array(value):
+            options = " ".join(
+                f"--column {quoted(f'{n}={name}({k},:)')}" for k, n in enumerate(wanted.names[:4], 2)
+            )
+            more = " and so on" * (len(wanted.names) > 4)
+            return (
+                f"The time is in row 1 of {name}, but its other rows have no names. "
+                f"If they are in the game's order, give:\n    {options}{more}"
+            )
+    return "The arrays x and u1, u2, ... are read too, and so are MATLAB's y(:,2) and s.signals(2).values."
+
+
+def _plain_tables(variables: dict[str, Variable], source: str, wanted: Request) -> list[RawTable]:
+    """One table, or one a trial where the arrays have an axis or cells for the trials."""
+    headings, parts = _headings(variables, source, wanted)
+    selection = select(headings, wanted, source, paths=False)
     chosen = {index: parts[index] for index in selection.indices}
     used = {name: readable(variables[name], f"{source}: {name}") for name, _, _ in chosen.values()}
     widths = {name: width for name, _, width in chosen.values()}
@@ -50,7 +100,7 @@ def array_tables(variables: dict[str, Any], source: str, system: System, wanted:
     tables = []
     for place, values in _trials_in_cells(used, source):
         single = label is not None and np.size(values[label]) == 1
-        arranged = _arrange(
+        arranged = arrange(
             {n: v for n, v in values.items() if not (single and n == label)}, widths, clock, place
         )
         trials, samples, _ = max(array.shape for array in arranged.values())
@@ -66,11 +116,11 @@ def array_tables(variables: dict[str, Any], source: str, system: System, wanted:
     return tables
 
 
-def _with_fields(variables: dict[str, Any]) -> dict[str, Any]:
+def _with_fields(variables: dict[str, Variable]) -> dict[str, Variable]:
     """A struct's fields as ``name.field``, and the cells of ``u`` as ``u{1}``, ... if they are players."""
     flat = dict(variables)
     for name, value in variables.items():
-        if isinstance(value, dict):
+        if type(value) is dict:
             flat |= {f"{name}.{field}": item for field, item in _with_fields(value).items()}
     by_trial = any(is_cell(variables.get(name)) for name in ("x", "X", "x1", "t"))
     if is_cell(variables.get("u")) and not by_trial:
@@ -79,9 +129,10 @@ def _with_fields(variables: dict[str, Any]) -> dict[str, Any]:
 
 
 def _headings(
-    variables: dict[str, Any], source: str, system: System, wanted: Request
+    variables: dict[str, Variable], source: str, wanted: Request
 ) -> tuple[list[str], list[tuple[str, int, int]]]:
     """The columns on offer. Each is a variable's name, a column of it, and its number of columns."""
+    system = wanted.system
     offered = {name: (name, 0, 1) for name in variables}
     arrays = [(["x", "X", "xout"], system.states)]
     arrays += [([f"u{i}", f"U{i}", f"u{{{i}}}"], names) for i, names in enumerate(system.controls, start=1)]
@@ -98,15 +149,11 @@ def _headings(
     }
     for keys, names in arrays:
         found = [key for key in keys if key in variables and key not in spoken_for]
-        if len(found) == 1 and not {*map(fold, offered.keys() - found)} & {*map(fold, names)}:
+        if len(found) == 1 and names and not {*map(fold, offered.keys() - found)} & {*map(fold, names)}:
             del offered[found[0]]
             offered |= {name: (found[0], k, len(names)) for k, name in enumerate(names)}
     for column in wanted.mapped.values():
-        if (match := _MATRIX_COLUMN.search(column)) and match[1] in variables:
-            shape = np.shape(readable(variables[match[1]], f"{source}: {match[1]}"))
-            if len(shape) == 2 and 1 <= int(match[2]) <= shape[1]:
-                offered[match[0]] = (match[1], int(match[2]) - 1, shape[1])
-        elif re.fullmatch(r"(?:d/dt\s+)?[0-9]+(?:\s.*)?", column):
+        if re.fullmatch(r"(?:d/dt\s+)?[0-9]+(?:\s[-+]\s+(?:mean|[0-9.]+))?", column):
             raise InputError(
                 f"{source} has variables, not numbered columns. Write {quoted(column)} as a variable's name, "
                 "or as y(:,2) for a column of the matrix y."
@@ -114,7 +161,7 @@ def _headings(
     return list(offered), list(offered.values())
 
 
-def _lone_matrix(variables: dict[str, Any], source: str, wanted: Request) -> RawTable:
+def _lone_matrix(variables: dict[str, Variable], source: str, wanted: Request) -> RawTable:
     matrices = [
         v for v in variables.values() if isinstance(v, np.ndarray) and v.ndim == 2 and not is_vector(v)
     ]
@@ -123,14 +170,19 @@ def _lone_matrix(variables: dict[str, Any], source: str, wanted: Request) -> Raw
             f"{source} does not hold exactly one matrix, so a column number is unclear. "
             "Write y(:,2) for a column of the matrix y."
         )
-    rows, width = matrices[0].shape
+    by_row = is_to_file_array(matrices[0])
+    matrix = matrices[0].T if by_row else matrices[0]
+    rows, width = matrix.shape
     limits.require_count(width, limits.MAX_COLUMNS, "columns", source, "Give one row a sample.")
     selection = select([""] * width, wanted, source)
-    columns = {index: Column("", "", matrices[0][:, index]) for index in selection.indices}
-    return RawTable(source, selection, columns, np.arange(1, rows + 1))
+    if by_row and selection.clock is None and 0 not in selection.measured:
+        selection = selection._replace(clock=0)
+    columns = {index: Column("", "", matrix[:, index]) for index in selection.indices}
+    notes = ["The matrix has one signal a row, so the numbers count its rows."] * by_row
+    return RawTable(source, selection, columns, np.arange(1, rows + 1), notes)
 
 
-def _trials_in_cells(used: dict[str, Any], source: str) -> list[tuple[str, dict[str, Any]]]:
+def _trials_in_cells(used: dict[str, Variable], source: str) -> list[tuple[str, dict[str, Variable]]]:
     """Split the variables whose cells hold whole trials. A clock may be shared by all of them."""
     split = {
         name: list(value.flat)
@@ -153,65 +205,3 @@ def _trials_in_cells(used: dict[str, Any], source: str) -> list[tuple[str, dict[
         values |= {name: np.zeros(1) for name in shared if name.lower() == "trial"}
         trials.append((f"{source}, trial {k + 1}", values))
     return trials
-
-
-def _arrange(
-    values: dict[str, Any], widths: dict[str, int], clock: str | None, source: str
-) -> dict[str, Array]:
-    """Each array as (trials, samples, columns), if only one reading fits them all. A clock may be shared."""
-    arrays = {name: _cells(value, name, source) for name, value in values.items()}
-    sizes = {array.size // widths[name] for name, array in arrays.items() if name != clock}
-    lengths = {length for name, array in arrays.items() for length in array.shape if length > 1}
-    readings: list[dict[str, Array]] = []
-    for samples in sorted(lengths) if len(sizes) == 1 else ():
-        trials = max(sizes) // samples
-        fits = {
-            name: _fits(array, 1 if name == clock and is_vector(array) else trials, samples, widths[name])
-            for name, array in arrays.items()
-        }
-        shared = [order for order in _AXES if all(order in found for found in fits.values())]
-        readings += [{name: found[order] for name, found in fits.items()} for order in shared]
-        if not shared and trials == 1 and all(fits.values()):
-            readings += [{name: [*found.values()][end] for name, found in fits.items()} for end in (0, -1)]
-    if readings and all(_same(readings[0][name], other[name]) for other in readings for name in arrays):
-        return readings[0]
-    shapes = ", ".join(
-        f"{name} is {dims(array.shape) or 'one value'}" for name, array in [*arrays.items()][:8]
-    )
-    needs = ", ".join(f"{name} with {count(widths[name], 'column')}" for name in [*arrays][:8])
-    problem = "could be read in more than one way" if readings else f"do not fit {needs}"
-    raise InputError(
-        f"{source}: the sizes ({shapes}) {problem}. Give one row a sample in every array, with a vector t, "
-        "and a vector trial if there are several."
-    )
-
-
-def _cells(value: Any, name: str, source: str) -> Array:
-    value = readable(value, f"{source}: {name}")
-    if not isinstance(value, np.ndarray) or not value.size:
-        raise InputError(
-            f"{source}: {name} is not an array with one value a sample. Choose another variable."
-        )
-    if not is_cell(value):
-        return value
-    items = [item.item() if np.ndim(item) and np.size(item) == 1 else item for item in value.flat]
-    texts = np.empty(len(items), object)
-    texts[:] = [cell_text(item) if np.size(item) else "" for item in items]
-    return texts.reshape(value.shape)
-
-
-def _fits(array: Array, trials: int, samples: int, width: int) -> dict[str, Array]:
-    """The array as (trials, samples, columns) under each order that fits. Axes of length 1 may be absent."""
-    size = {"k": trials, "s": samples, "c": width}
-    found = {}
-    for order in _AXES:
-        shape = [size[axis] for axis in order]
-        if math.prod(shape) == array.size and [n for n in shape if n > 1] == [
-            n for n in array.shape if n > 1
-        ]:
-            found[order] = array.reshape(shape).transpose([order.index(axis) for axis in "ksc"])
-    return found
-
-
-def _same(first: Array, second: Array) -> bool:
-    return np.array_equal(first, second, equal_nan=first.dtype.kind == "f")

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
+from collections.abc import Hashable, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
@@ -12,19 +14,24 @@ from isdg_opt.io import limits
 from isdg_opt.io.cells import cell_text
 from isdg_opt.io.extras import require
 from isdg_opt.io.files import reading
-from isdg_opt.io.recordings.columns import Request, select
+from isdg_opt.io.recordings.columns import select
 from isdg_opt.io.recordings.raw_table import Column, RawTable
+from isdg_opt.io.recordings.request import Request
 from isdg_opt.model.arrays import Array
 
-_LONGEST_TEXT = 1000
+if TYPE_CHECKING:
+    import pyarrow
+    from pandas import DataFrame, Series
+
+_LONGEST_TEXT = 1000  # characters in a cell that is read: far more than a number or a label takes
 
 
-def is_frame(value: Any) -> bool:
+def is_frame(value: object) -> TypeGuard[DataFrame]:
     """Whether ``value`` is a DataFrame. There can be none unless pandas has been imported."""
     return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
 
 
-def read_frame(frame: Any, source: str, wanted: Request) -> RawTable:
+def read_frame(frame: DataFrame, source: str, wanted: Request) -> list[RawTable]:
     """The DataFrame's columns, followed by its index where that has a name or holds times."""
     _require_shape(len(frame), frame.shape[1], wanted, source)
     headings = [_heading(label) for label in frame.columns]
@@ -41,10 +48,10 @@ def read_frame(frame: Any, source: str, wanted: Request) -> RawTable:
         k: Column(headings[k], "", _from_pandas(frame.iloc[:, k] if k < width else levels[k - width]))
         for k in selection.indices
     }
-    return RawTable(source, selection, columns, np.arange(1, len(frame) + 1))
+    return [RawTable(source, selection, columns, np.arange(1, len(frame) + 1))]
 
 
-def read_parquet(content: bytes, source: str, wanted: Request) -> RawTable:
+def read_parquet(content: bytes, source: str, wanted: Request) -> list[RawTable]:
     """The wanted columns of a Parquet file. The others are not unpacked."""
     parquet, arrow = require("pyarrow.parquet", "parquet"), require("pyarrow", "parquet")
     with reading(source, "a Parquet file"):
@@ -70,10 +77,10 @@ def read_parquet(content: bytes, source: str, wanted: Request) -> RawTable:
             columns[k] = Column(headings[k], "", cells)
         if {len(column.cells) for column in columns.values()} != {about.num_rows}:
             raise ValueError("its columns differ in length")
-    return RawTable(source, selection, columns, np.arange(1, about.num_rows + 1))
+    return [RawTable(source, selection, columns, np.arange(1, about.num_rows + 1))]
 
 
-def _from_arrow(types: Any, chunk: Any, place: str) -> Array:
+def _from_arrow(types: ModuleType, chunk: pyarrow.Array, place: str) -> Array:
     if types.is_dictionary(chunk.type):
         texts = _texts([*chunk.dictionary.to_pylist(), None])
         longest = max(map(len, texts))
@@ -92,14 +99,14 @@ def _require_shape(rows: int, columns: int, wanted: Request, source: str) -> Non
         raise InputError(f"{source} has no rows. Check that it is the right table.")
 
 
-def _heading(label: Any) -> str:
+def _heading(label: Hashable) -> str:
     """Two levels of labels are a name and its unit."""
     if isinstance(label, tuple) and len(label) == 2:
         return f"{label[0]} [{label[1]}]" if label[1] else str(label[0])
     return str(label)
 
 
-def _from_pandas(series: Any) -> Array:
+def _from_pandas(series: Series) -> Array:
     if getattr(series.dtype, "tz", None):
         series = series.dt.tz_convert(None)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iufcmM":
@@ -109,5 +116,5 @@ def _from_pandas(series: Any) -> Array:
     return _texts([None if missing else value for value, missing in zip(series, series.isna())])
 
 
-def _texts(values: list[Any]) -> Array:
+def _texts(values: Sequence[object]) -> Array:
     return np.fromiter(map(cell_text, values), object, len(values))

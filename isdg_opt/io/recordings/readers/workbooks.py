@@ -2,54 +2,72 @@
 
 from __future__ import annotations
 
+import datetime
 import io
-import warnings
+import re
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io import limits
 from isdg_opt.io.cells import cell_text, listed, quoted
 from isdg_opt.io.extras import require
 from isdg_opt.io.files import open_archive, reading
-from isdg_opt.io.recordings import grid
-from isdg_opt.io.recordings.columns import Mismatch, Request
+from isdg_opt.io.recordings.columns import Mismatch
 from isdg_opt.io.recordings.raw_table import RawTable
+from isdg_opt.io.recordings.readers.grid import collect
+from isdg_opt.io.recordings.readers.header_rows import head, locate
+from isdg_opt.io.recordings.readers.rows import Row
+from isdg_opt.io.recordings.request import Request
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _ROWS_IN_A_SHEET = 2**20
+_MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^>]*?ref="([A-Z]+[0-9]+:[A-Z]+[0-9]+)"')
+_FIRST_DATE = 1000  # days. A cell with fewer holds a duration or a time of day
+_DATE_DIGITS = 5  # of a second: a float holds today's date in days to about a microsecond
 
 
-def read_workbook(content: bytes, source: str, wanted: Request, sheet: str | int | None) -> RawTable:
-    """The table in ``sheet`` or, by default, in the only sheet that has the wanted columns."""
+def read_workbook(content: bytes, source: str, wanted: Request) -> list[RawTable]:
+    """The table in the chosen sheet or, by default, in the only sheet that has the wanted columns."""
     openpyxl = require("openpyxl", "excel")
-    with reading(source, "an Excel workbook"), warnings.catch_warnings():
-        # openpyxl warns of styles and extensions that it would lose on saving.
-        warnings.filterwarnings("ignore", module="openpyxl")
-        open_archive(content, source)
+    with reading(source, "an Excel workbook"):
+        archive = open_archive(content, source)
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+        # openpyxl rounds a time to the millisecond, unless it does not know that the cell is one.
+        time_styles, book._date_formats = book._date_formats, set()
         found, failures = [], []
-        for page in _chosen(book.worksheets, sheet, source):
+        for page in _chosen(book.worksheets, wanted.sheet, source):
             place = f"{source}, sheet {quoted(page.title)}"
             try:
-                found.append((page, place, grid.locate(grid.head(_rows(page, place), place), wanted, place)))
+                found.append(
+                    (page, place, locate(head(_rows(page, place, time_styles), place), wanted, place))
+                )
             except Mismatch as error:
                 failures.append(error)
         if not found:
-            raise InputError(str(max(failures, key=lambda error: error.score)))
-        if len(found) > 1:
+            raise max(failures, key=lambda error: error.score)
+        if len(found) > 1 and not wanted.partial:
             raise InputError(
                 f"{source}: the sheets {listed([page.title for page, _, _ in found])} all have the columns. "
                 "Choose one with --sheet (sheet= in Python)."
             )
-        page, place, layout = found[0]
-        timed = wanted.needs_clock and layout.selection.clock is not None
-        table = grid.collect(_rows(page, place), layout, place, timed=timed, delimiter=None)
+        tables = []
+        for page, place, layout in found:
+            tables.append(collect(_rows(page, place, time_styles), layout, place, wanted, None))
+            if layout.selection.labels or layout.selection.condition:
+                _fill_merged_labels(tables[-1], archive.read(page._worksheet_path))
     if others := [error for error in failures if error.score[0]]:
-        table.notes.append(f"Other sheets have only some of the columns, and were not read: {len(others)}.")
-    return table
+        tables[0].notes.append(
+            f"Other sheets have only some of the columns, and were not read: {len(others)}."
+        )
+    return tables
 
 
-def _chosen(pages: list[Any], sheet: str | int | None, source: str) -> list[Any]:
+def _chosen(pages: list[ReadOnlyWorksheet], sheet: str | int | None, source: str) -> list[ReadOnlyWorksheet]:
     if sheet is None:
         return pages
     name = str(sheet).strip().casefold()
@@ -63,12 +81,40 @@ def _chosen(pages: list[Any], sheet: str | int | None, source: str) -> list[Any]
     return named or numbered
 
 
-def _rows(page: Any, source: str) -> Iterator[grid.Row]:
+def _rows(page: ReadOnlyWorksheet, source: str, time_styles: set[int]) -> Iterator[Row]:
     # Some programs declare a wrong size, which would cut the table short.
     page.reset_dimensions()
     cells = 0
-    for number, row in enumerate(page.iter_rows(values_only=True), start=1):
+    for number, row in enumerate(page.iter_rows(), start=1):
         cells += len(row)
         limits.require_count(number, _ROWS_IN_A_SHEET, "rows", source, "Save it again from Excel.")
         limits.require_count(cells, limits.MAX_VALUES, "cells", source, "Delete the unused columns.")
-        yield number, [cell_text(value) for value in row]
+        values = [
+            _time(cell.value, page.parent.epoch)
+            if cell.value is not None and cell.data_type == "n" and cell._style_id in time_styles
+            else cell.value
+            for cell in row
+        ]
+        yield number, [cell_text(value) for value in values]
+
+
+def _time(days: float, epoch: datetime.datetime) -> datetime.datetime | datetime.timedelta | str:
+    try:
+        if days < _FIRST_DATE:
+            return datetime.timedelta(days=days)
+        return epoch + datetime.timedelta(days=days // 1, seconds=round(days % 1 * 86400, _DATE_DIGITS))
+    except OverflowError:
+        return "#VALUE!"
+
+
+def _fill_merged_labels(table: RawTable, sheet: bytes) -> None:
+    """A label in merged cells belongs to all their rows. A measured value is never repeated so."""
+    from openpyxl.utils import range_boundaries
+
+    labels = set(table.columns) - {*table.selection.measured, table.selection.clock}
+    for merged in _MERGED.findall(sheet):
+        column, top, _, bottom = range_boundaries(merged.decode())
+        start, stop = np.searchsorted(table.lines, [top, bottom + 1])
+        if column - 1 in labels and start < stop:
+            cells = table.columns[column - 1].cells
+            cells[start:stop] = np.array([cells[start]], object)

@@ -1,0 +1,151 @@
+"""MATLAB's tables, timetables, strings, timeseries and Simulink datasets, which mat-io reads."""
+
+from __future__ import annotations
+
+import functools
+import importlib.util
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from isdg_opt.errors import InputError
+from isdg_opt.io import limits
+from isdg_opt.io.array_files.matlab import from_scipy
+from isdg_opt.io.array_files.stored import (
+    OBJECT,
+    UNKNOWN_OBJECT,
+    Budget,
+    Record,
+    Unreadable,
+    Variable,
+    cell_array,
+    damaged,
+    follow,
+    is_cell,
+)
+from isdg_opt.io.extras import require
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_OPENED = ("timeseries", "tsdata.", "Simulink.SimulationOutput", "Simulink.SimulationData.")
+_NOT_SIGNALS = ("Metadata", "BlockPath", "UserData", "Events", "VisualizationMetadata")
+
+
+def object_names(variables: dict[str, Variable]) -> list[str]:
+    """The variables that are or hold objects, if mat-io is there to read them."""
+    names = [name for name, value in variables.items() if _holds_object(value)]
+    return names if names and importlib.util.find_spec("matio") else []
+
+
+def read_objects(path: Path, names: list[str]) -> dict[str, Variable]:
+    """Those of the named variables that mat-io can read. One that it cannot does not stop the others."""
+    try:
+        loaded = _matio().load_from_mat(path, variable_names=names, add_table_attrs=True)
+        budget = Budget(str(path))
+        return {name: _convert(loaded[name], budget, 1) for name in names}
+    except InputError:
+        raise
+    except Exception as error:
+        if len(names) == 1:
+            return {names[0]: damaged(error)}
+    return {name: read_objects(path, [name])[name] for name in names}
+
+
+@functools.cache
+def _matio() -> ModuleType:
+    """Importing mat-io changes an option of pandas 2, which belongs to the host program."""
+    pandas = require("pandas", "matlab")
+    if not pandas.__version__.startswith("2."):
+        return require("matio", "matlab")
+    with pandas.option_context("future.infer_string", pandas.get_option("future.infer_string")):
+        return require("matio", "matlab")
+
+
+def _holds_object(value: Variable) -> bool:
+    items = value.values() if isinstance(value, dict) else value.flat if is_cell(value) else ()
+    return value is OBJECT or any(map(_holds_object, items))
+
+
+def _convert(value: object, budget: Budget, level: int) -> Variable:
+    """Objects may refer to each other in a circle, which the limit on nesting ends."""
+    if level > limits.MAX_NESTING:
+        return UNKNOWN_OBJECT
+    budget.take(arrays=1)
+    convert = functools.partial(_convert, budget=budget, level=level + 1)
+    kind, properties = getattr(value, "classname", None), getattr(value, "properties", None)
+    if isinstance(properties, dict) and str(kind).startswith(_OPENED):
+        fields = {name: convert(item) for name, item in properties.items() if name not in _NOT_SIGNALS}
+        # A class may save itself as one struct.
+        saved = fields.get("any", fields)
+        return _simplified(str(kind), saved) if isinstance(saved, dict) else UNKNOWN_OBJECT
+    if isinstance(value, require("pandas", "matlab").DataFrame):
+        return _record(value, convert)
+    if hasattr(value, "categories"):
+        return np.asarray(value, object)
+    if isinstance(value, np.ndarray) and value.dtype.kind == "T":
+        return str(value.item()) if value.size == 1 else value.astype(object)
+    if isinstance(value, np.ndarray) and (kind is None or str(kind).startswith(_OPENED)):
+        return from_scipy(np.asarray(value), budget, convert)
+    return from_scipy(value, budget, convert) if hasattr(value, "toarray") else UNKNOWN_OBJECT
+
+
+def _record(frame: DataFrame, convert: Callable[[object], Variable]) -> Record:
+    """A table's variables, and a timetable's row times."""
+    record = Record()
+    for name in frame.columns:
+        cells = frame[name].to_numpy()
+        is_nested = cells.dtype == object and isinstance(next(iter(cells), None), np.ndarray)
+        record[str(name)] = cell_array([convert(cell) for cell in cells]) if is_nested else cells
+    units = frame.attrs.get("VariableUnits") or frame.attrs.get("varUnits") or []
+    # mat-io splits a variable with several columns, and then the units no longer line up.
+    if len(units) == len(record):
+        record.units = dict(zip(record, units))
+    if frame.index.dtype.kind in "mM":
+        record.clock = str(frame.index.name or "Time")
+        record[record.clock] = frame.index.to_numpy()
+    return record
+
+
+def _simplified(kind: str, fields: dict[str, Variable]) -> Variable:
+    """An object in the form in which MATLAB shows it: ``out.logsout{1}.Values.Data``."""
+    if kind == "timeseries":
+        return _timeseries(fields)
+    for inner in ("Storage_", "Elements", *["Data"] * (kind == "Simulink.SimulationOutput")):
+        if inner in fields:
+            return fields[inner]
+    return fields
+
+
+def _timeseries(fields: dict[str, Variable]) -> Variable:
+    """Even times are stored as a start, an increment and a length."""
+    data, time = (
+        next(
+            (v for address in addresses if isinstance(v := follow(fields, address), np.ndarray) and v.size),
+            None,
+        )
+        for addresses in (("Data_", "Data"), ("Time_", "TimeInfo.Time_", "Time"))
+    )
+    start, step, size = (follow(fields, f"TimeInfo.{name}") for name in ("Start_", "Increment_", "Length"))
+    if (
+        time is None
+        and data is not None
+        and all(isinstance(v, np.ndarray) and v.size == 1 for v in (start, step, size))
+    ):
+        time = np.ravel(start) + np.ravel(step) * np.arange(min(int(np.ravel(size)[0]), data.size))
+    if data is None or time is None:
+        return Unreadable("The timeseries is empty, or stored in an unknown way. Save its Time and Data.")
+    # With three axes, time runs along the last.
+    record = Record(Time=time, Data=data.reshape(-1, data.shape[-1], order="F").T if data.ndim > 2 else data)
+    record["Name"] = fields.get("Name", "")
+    for key, address in (
+        ("Time", "TimeInfo.Units"),
+        ("Data", "DataInfo.Units"),
+        ("Data", "DataInfo.Units.Name"),
+    ):
+        if isinstance(unit := follow(fields, address), str):
+            record.units[key] = unit
+    return record

@@ -1,0 +1,32 @@
+"""The keys of a game file.
+
+Every argument of ``System`` is a key. Any other key is added to ``KEYS`` and read in ``game_from_dict``.
+The writers take whatever ``Game.to_dict`` holds.
+"""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+
+from isdg_opt.model.system import System
+
+SYSTEM_KEYS = tuple(inspect.signature(System).parameters)
+KEYS = (*SYSTEM_KEYS, "K", "Q", "R", "format", "meta")
+
+PLANT_MATRICES = ("A", "B", "C", "D", "noise", "E")
+"""Their entries may be expressions."""
+
+NUMERIC_MATRICES = ("K", "Q", "R")
+
+_SYNONYMS = {"gain": "K", "gains": "K", "cost": "Q", "costs": "Q", "inputs": "controls", "version": "format"}
+_LEAST_LIKENESS = 0.65  # difflib's ratio: one wrong letter in four passes
+_COMPARED_CHARACTERS = 40
+
+
+def nearest_key(key: str) -> str | None:
+    """The key that was probably meant."""
+    known = {name.lower(): name for name in KEYS} | _SYNONYMS
+    stem = key[:_COMPARED_CHARACTERS].strip().lower().rstrip("0123456789_")
+    near = difflib.get_close_matches(stem, known, 1, _LEAST_LIKENESS)
+    return known[near[0]] if near else None

@@ -1,0 +1,117 @@
+"""Find a name in one row of headings, preferring the closest match."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
+
+from isdg_opt.errors import InputError
+from isdg_opt.io.cells import plain_text, quoted
+from isdg_opt.io.recordings.headings import (
+    CLOCKS,
+    TRIALS,
+    fold,
+    names_a_clock,
+    path_ends,
+    split_bracket,
+    split_unit,
+)
+from isdg_opt.io.recordings.request import is_position
+from isdg_opt.model.expressions import FUNCTIONS
+
+_USUAL_CLOCKS = (
+    *CLOCKS,
+    *(f"{name}_{unit}" for name in CLOCKS[:3] for unit in ("s", "sec", "ms", "us", "ns")),
+)
+_SHOWN_RIVALS = 4
+
+
+class Header:
+    """Columns count from 0. With ``paths``, a name also matches the end of a path such as ``/robot/x``."""
+
+    def __init__(self, headings: Sequence[str], where: str, *, paths: bool = True) -> None:
+        self.where, self.paths = where, paths
+        self.headings = [plain_text(heading) for heading in headings]
+        bare = [split_bracket(heading)[0] for heading in self.headings]
+        self.exact, self.bare = _positions(self.headings), _positions(bare)
+        self.folded, self.folded_bare = _positions(map(fold, self.headings)), _positions(map(fold, bare))
+
+    @cached_property
+    def without_unit(self) -> dict[str, list[int]]:
+        return _positions(fold(split_unit(heading)[0]) for heading in self.headings)
+
+    @cached_property
+    def endings(self) -> dict[str, list[int]]:
+        endings = defaultdict(list)
+        for index, heading in enumerate(self.headings if self.paths else ()):
+            for ending in path_ends(split_unit(heading)[0]):
+                endings[ending].append(index)
+        return dict(endings)
+
+    def find(self, name: str, avoid: Collection[int] = ()) -> int | None:
+        """The column that matches ``name`` most closely. Those in ``avoid`` match only exactly."""
+        name = plain_text(name)
+        if name in self.exact:
+            return self._only(name, self.exact[name])
+        stem = split_bracket(name)[0]
+        is_call = stem in FUNCTIONS or stem == "d/dt"
+        for table, key in (
+            (self.bare, name),
+            (self.folded, fold(name)),
+            (self.folded_bare, fold(name)),
+            (self.folded, "" if is_call or "(:" in name or ":)" in name else fold(stem)),
+            (self.without_unit, fold(name)),
+            (self.endings, fold(name)),
+        ):
+            if found := [index for index in table.get(key, ()) if key and index not in avoid]:
+                return self._only(name, found)
+        return None
+
+    def find_given(self, column: str) -> int | None:
+        """A column that the user gave, by name or by number from 1."""
+        if not is_position(column):
+            return self.find(column)
+        index = int(column) - 1
+        if self.exact.get(column, [index]) != [index]:
+            raise InputError(
+                f"{self.where}: {column} could be a column's number or its heading. "
+                "Give the columns names that are not numbers."
+            )
+        return index if 0 <= index < len(self.headings) else None
+
+    def find_clock(self, name: str, taken: Collection[int]) -> int | None:
+        """The column called ``name``, or else a usual name of a clock, or else any word for time."""
+        index = self._find_any(name, _USUAL_CLOCKS, taken)
+        if index is not None:
+            return index
+        free = [k for k in range(len(self.headings)) if k not in taken]
+        return self._only(name, [k for k in free if names_a_clock(self.headings[k])])
+
+    def find_trial(self, name: str, taken: Collection[int]) -> int | None:
+        """The column of the trials' labels."""
+        return self._find_any(name, TRIALS, taken)
+
+    def _find_any(self, name: str, aliases: Sequence[str], taken: Collection[int]) -> int | None:
+        found = [index for index in self.bare.get(name, ()) if index not in taken]
+        others = {index for alias in aliases for index in self.folded_bare.get(alias, ())}
+        return self._only(name, found or sorted(others.difference(taken)))
+
+    def _only(self, name: str, found: list[int]) -> int | None:
+        if len(found) > 1:
+            rivals = found[:_SHOWN_RIVALS]
+            columns = " and ".join(f"column {k + 1} ({quoted(self.headings[k])})" for k in rivals)
+            heading = self.headings[found[0]]
+            choice = heading if len(self.exact[heading]) == 1 else found[0] + 1
+            raise InputError(
+                f"{self.where}: {columns} could each be {quoted(name)}. Choose one, "
+                f"as in --column {quoted(f'{name}={choice}')} (columns= in Python)."
+            )
+        return found[0] if found else None
+
+
+def _positions(keys: Iterable[str]) -> dict[str, list[int]]:
+    positions = defaultdict(list)
+    for index, key in enumerate(keys):
+        positions[key].append(index)
+    return dict(positions)

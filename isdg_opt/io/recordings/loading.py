@@ -1,0 +1,141 @@
+"""From files to a recording: read the tables, join separate clocks, convert units and gather the trials."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from isdg_opt.errors import InputError, warn
+from isdg_opt.io import limits
+from isdg_opt.io.files import as_path
+from isdg_opt.io.recordings.columns import Mismatch
+from isdg_opt.io.recordings.conversion import Conversion, plan_conversions
+from isdg_opt.io.recordings.joining import Unjoinable, join_parts, join_sparse_rows
+from isdg_opt.io.recordings.raw_table import RawTable
+from isdg_opt.io.recordings.readers.formats import Reader, Recording, Recordings, open_recording
+from isdg_opt.io.recordings.request import Request
+from isdg_opt.io.recordings.step import absurd_step
+from isdg_opt.io.recordings.trials import Samples, read_trials
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.trajectories import Source, Trajectories
+
+
+class Account(NamedTuple):
+    """How one table was understood. ``table`` keeps its headings and notes, but not its cells."""
+
+    table: RawTable
+    n_rows: int
+    conversions: list[Conversion]
+    samples: Samples
+
+
+def read_tables(source: Recordings, wanted: Request) -> list[RawTable]:
+    """Each complete table of the files, and then those that are joined from incomplete ones."""
+    items: list[Recording] = list(source) if isinstance(source, list | tuple | Iterator) else [source]  # type: ignore[list-item]
+    if not items:
+        raise InputError("The list of recordings is empty. Give at least one file or DataFrame.")
+    tables: list[RawTable] = []
+    incomplete: list[tuple[Reader, Mismatch]] = []
+    uses = Counter[str]()
+    for k, item in enumerate(items, start=1):
+        read = open_recording(item, f"DataFrame {k}" if len(items) > 1 else "The DataFrame")
+        try:
+            found = [join_sparse_rows(table, wanted) for table in read(wanted)]
+        except Mismatch as error:
+            incomplete.append((read, error))
+            continue
+        tables += found
+        limits.require_table(sum(len(table.lines) for table in tables), len(wanted.names), "The recording")
+        if isinstance(item, str | os.PathLike):
+            uses[path := os.path.realpath(as_path(item))] += 1
+            if uses[path] == 2:
+                note = "The file is given more than once, which makes the estimates look surer than they are."
+                found[0].notes.append(note)
+    return tables + (_joined(incomplete, wanted) if incomplete else [])
+
+
+def understand(tables: list[RawTable], wanted: Request) -> list[Account]:
+    """Read each table's trials. The tables give up their cells, which may be large."""
+    accounts = []
+    for table, conversions in zip(tables, plan_conversions(tables, wanted)):
+        samples = read_trials(table, wanted, conversions)
+        accounts.append(Account(table, len(table.lines), conversions, samples))
+        emptied = table.take(np.arange(0))
+        table.columns, table.lines = emptied.columns, emptied.lines
+    return accounts
+
+
+def gather(accounts: Sequence[Account], wanted: Request) -> Trajectories:
+    """The trials of all tables as one recording. A step that is absurd for the plant draws a warning."""
+    system, parts = wanted.system, [account.samples for account in accounts]
+    lengths = np.concatenate([part.lengths for part in parts])
+
+    def by_trial(arrays: list[Array]) -> Array | list[Array]:
+        whole = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+        if (lengths == lengths[0]).all():
+            return whole.reshape(len(lengths), lengths[0], *whole.shape[1:])
+        return np.split(whole, np.cumsum(lengths)[:-1])
+
+    def signals(names: Sequence[str]) -> Array | list[Array] | None:
+        if names[0] not in wanted.names:
+            return None
+        first = wanted.names.index(names[0])
+        return by_trial([part.signals[:, first : first + len(names)] for part in parts])
+
+    t = by_trial([part.t for part in parts])
+    rows = [numbers for part in parts for numbers in part.rows]
+    controls = [name for names in system.controls for name in names]
+    return Trajectories(
+        t[0] if isinstance(t, np.ndarray) and (t == t[0]).all() else t,
+        signals(system.states),
+        [signals(names) for names in system.controls],
+        rows=rows if any(numbers is not None for numbers in rows) else None,
+        dropped_rows=sum(part.dropped for part in parts),
+        notes=_notes(accounts, wanted),
+        sources=[
+            Source(
+                controls.index(name), column, tuple(by_trial([part.sources[name, column] for part in parts]))
+            )
+            for name, column in parts[0].sources
+            if all((name, column) in part.sources for part in parts)
+        ],
+    )
+
+
+def _joined(incomplete: list[tuple[Reader, Mismatch]], wanted: Request) -> list[RawTable]:
+    """Where joining does not supply what a file lacks, that lack is the error."""
+    parts: list[RawTable] = []
+    for read, error in incomplete:
+        try:
+            parts += read(dataclasses.replace(wanted, partial=True))
+        except InputError:
+            raise error from None
+    try:
+        return join_parts(parts, wanted)
+    except Mismatch:
+        raise incomplete[0][1] from None
+    except Unjoinable as error:
+        raise InputError(
+            f"{incomplete[0][1]}\nNor can the tables be joined by their clocks: {error}"
+        ) from None
+
+
+def _notes(accounts: Sequence[Account], wanted: Request) -> list[str]:
+    """Each note once, after the files that it is about."""
+    places: dict[str, list[str]] = {}
+    for account in accounts:
+        if doubt := absurd_step(wanted, account.samples):
+            account.table.notes.append(doubt)
+            if doubt not in places:
+                warn(f"{account.table.source}: {doubt}", stacklevel=4)
+        for note in dict.fromkeys(account.table.notes):
+            places.setdefault(note, []).append(account.table.source)
+    return [
+        f"{sources[0]}{f' and {len(sources) - 1} more' if len(sources) > 1 else ''}: {note}"
+        for note, sources in places.items()
+    ]

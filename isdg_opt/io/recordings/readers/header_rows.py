@@ -1,0 +1,129 @@
+"""Find the header and the units row among the first rows of a text file or a sheet."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from isdg_opt.errors import InputError
+from isdg_opt.io import limits
+from isdg_opt.io.cells import quoted
+from isdg_opt.io.recordings.columns import Mismatch, Selection, select
+from isdg_opt.io.recordings.readers.rows import Row
+from isdg_opt.io.recordings.request import Request
+from isdg_opt.io.recordings.values import is_missing, looks_numeric
+
+HEAD_ROWS = limits.MAX_TITLE_LINES + 50
+"""How many rows are looked at: the titles, and enough below the last possible header to recognise data."""
+
+_MOST_ROWS_OF_UNITS = 3  # below the header: units, and such things as types or sensors' names
+STARTS_A_VALUE = re.compile(r"[-+−]?[.,]?\d")
+_ONLY_NUMBERS = re.compile(r"(?:\d[eE]|[-+\d\s.,;|:])*+")
+_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]?\s*$)|%|//)")
+
+
+class Layout(NamedTuple):
+    """``start`` is the number of the first row that may hold data."""
+
+    headings: list[str]
+    units: list[str]
+    selection: Selection
+    start: int
+    named: bool = True
+
+
+def head(rows: Iterable[Row], source: str) -> list[Row]:
+    """The rows among which a header is sought."""
+    found = []
+    for number, cells in itertools.islice(rows, HEAD_ROWS):
+        limits.require_count(len(cells), limits.MAX_COLUMNS, "columns", source, "Give one row a sample.")
+        if any(map(str.strip, cells)):
+            found.append((number, cells))
+    return found
+
+
+def locate(rows: list[Row], wanted: Request, source: str) -> Layout:
+    """The header is the last row above the data that names every signal."""
+    if not rows:
+        raise Mismatch(f"{source} has no table in its first {limits.MAX_TITLE_LINES} rows. Check the file.")
+    if wanted.by_number:
+        return _locate_by_number(rows, wanted, source)
+    best = Mismatch(
+        f"{source} has no header in its first {limits.MAX_TITLE_LINES} rows. Add a row of names, or give "
+        f"each column's number, as in --column {quoted(wanted.names[0] + '=2')} (columns= in Python)."
+    )
+    layout = None
+    for number, cells in rows:
+        if layout and holds_data(cells, layout.selection):
+            break
+        if not layout and number > limits.MAX_TITLE_LINES + 1:
+            break
+        try:
+            if not all(map(_ONLY_NUMBERS.fullmatch, cells)) or set(cells) >= set(wanted.names):
+                layout = Layout(cells, [], select(cells, wanted, f"{source}, row {number}"), number + 1)
+                continue
+        except Mismatch as error:
+            best = max(best, error, key=lambda attempt: attempt.score)
+        if layout and not is_remark(cells):
+            lost = all(
+                is_missing(cell) and cell.strip() != "-" for cell in used_cells(cells, layout.selection)
+            )
+            if lost or number > layout.start + _MOST_ROWS_OF_UNITS:
+                break
+            layout = layout._replace(units=layout.units or cells, start=number + 1)
+    if layout is None:
+        raise best
+    return layout
+
+
+def _locate_by_number(rows: list[Row], wanted: Request, source: str) -> Layout:
+    numeric = [sum(map(looks_numeric, cells)) for _, cells in rows]
+    usual = Counter(filter(None, numeric)).most_common(1)[0][0] if any(numeric) else 0
+    first = next((k for k, found in enumerate(numeric) if found >= usual), 0)
+    width = len(rows[first][1])
+    layout = Layout([""] * width, [], Selection(), rows[0][0], named=False)
+    for (number, cells), found in zip(rows[:first], numeric):
+        if not found and 2 * sum(not is_missing(cell) for cell in cells) > max(usual, 2):
+            below = layout.named and number == layout.start and len(cells) == len(layout.headings)
+            layout = (
+                layout._replace(units=cells, start=number + 1)
+                if below
+                else layout._replace(headings=cells, units=[], start=number + 1, named=True)
+            )
+        elif not layout.named and not STARTS_A_VALUE.match(cells[0].strip()) and not is_missing(cells[0]):
+            layout = layout._replace(start=number + 1)
+    number, cells = rows[first]
+    where = f"{source}, row {number}"
+    if not layout.named and width > 2 and cells in ([str(k + a) for k in range(width)] for a in (0, 1)):
+        raise InputError(
+            f"{where} could be data or column numbers. Put a row of names in its place or above."
+        )
+    selection = select(layout.headings, wanted, where)
+    if not any(all(map(looks_numeric, used_cells(row, selection._replace(clock=None)))) for _, row in rows):
+        raise Mismatch(f"{where}: the chosen columns do not hold numbers. Check the column numbers.", (1, 0))
+    return layout._replace(selection=selection)
+
+
+def holds_data(cells: list[str], selection: Selection, *, every: bool = False) -> bool:
+    """Whether the chosen cells hold values. The units ``1`` and ``1/s`` beside other units are not values."""
+    used = [cell.strip() for cell in used_cells(cells, selection)]
+    values = [bool(STARTS_A_VALUE.match(cell)) for cell in used]
+    if every:
+        return all(value or is_missing(cell) for cell, value in zip(used, values)) and any(values)
+    if any(not value and not is_missing(cell) for cell, value in zip(used, values)):
+        values = [value and cell != "1" and cell[:2] != "1/" for cell, value in zip(used, values)]
+    return any(values) and not (is_remark(cells) and not holds_data(cells, selection, every=True))
+
+
+def is_remark(cells: list[str]) -> bool:
+    """Whether a row begins with a comment sign."""
+    return bool(cells and _COMMENT.match(cells[0]))
+
+
+def used_cells(cells: list[str], selection: Selection) -> list[str]:
+    """The cells of the measured columns and of the clock."""
+    indices = {*selection.measured, *([] if selection.clock is None else [selection.clock])}
+    return [cells[k] if k < len(cells) else "" for k in sorted(indices)]

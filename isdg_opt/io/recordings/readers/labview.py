@@ -1,0 +1,139 @@
+"""LabVIEW's text format, ``.lvm``: a file header, and then segments that may each have a header.
+
+The package lvm_read is not used, as it passes a header's values to ``eval``.
+"""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from isdg_opt.errors import InputError
+from isdg_opt.io.cells import quoted
+from isdg_opt.io.recordings.raw_table import Column
+from isdg_opt.io.recordings.readers.rows import Row, split_rows, text_columns
+from isdg_opt.io.recordings.readers.streams import Stream
+from isdg_opt.io.recordings.values import is_missing, looks_numeric
+from isdg_opt.model.arrays import Array
+
+SIGNATURE = re.compile(r"\ALabVIEW Measurement\b(?s:.*?)^Separator([\t,])", re.MULTILINE)
+_X = "X_Value"
+_SPECIAL = re.compile(
+    r"^\*\*\*Start_Special\*\*\*.*?^\*\*\*End_Special\*\*\*[^\n]*", re.MULTILINE | re.DOTALL
+)
+_LONGEST_PAUSE = 1.5  # steps from one segment to the next, within which it goes on with the same run
+
+
+class _Segment(NamedTuple):
+    """``tags`` has the rows of the headers so far, by their first cell."""
+
+    tags: dict[str, list[str]]
+    headings: list[str]
+    rows: list[Row]
+
+    def tag(self, name: str, column: int) -> str:
+        """With an X column for each channel, a channel's tags still stand above its own column."""
+        cells = self.tags.get(name, [])
+        return cells[column].strip() if column < len(cells) else ""
+
+
+def labview_streams(text: str, source: str, delimiter: str) -> list[Stream]:
+    """The channels that share a clock. A segment in which time begins again is a new trial."""
+    text = _SPECIAL.sub(lambda block: "\n" * block[0].count("\n"), text)
+    runs: dict[tuple[str, ...], list[list[tuple[Stream, float]]]] = {}
+    for segment in _segments(split_rows(text, delimiter, source)):
+        for stream in _by_clock(segment, source):
+            earlier = runs.setdefault(tuple(column.heading for column in stream.columns), [])
+            start = _start(segment)
+            if earlier and (continued := _continued(earlier[-1][0], earlier[-1][-1][0], stream, start)):
+                earlier[-1].append((continued, start))
+            else:
+                earlier.append([(stream, start)])
+    if not runs:
+        raise InputError(f"{source} has no data below a row that begins with {_X}. Check the file.")
+    return [_concatenated([stream for stream, _ in run]) for found in runs.values() for run in found]
+
+
+def _segments(rows: Iterator[Row]) -> Iterator[_Segment]:
+    segment = _Segment({}, [], [])
+    for number, cells in rows:
+        first = cells[0].strip()
+        if segment.headings and (looks_numeric(first) or is_missing(first)):
+            if any(map(str.strip, cells)):
+                segment.rows.append((number, cells))
+            continue
+        if segment.rows:
+            yield segment
+            segment = _Segment(dict(segment.tags), segment.headings, [])
+        if first == _X:
+            segment = segment._replace(headings=[cell.strip() for cell in cells])
+        else:
+            segment.tags[first] = cells
+    if segment.rows:
+        yield segment
+
+
+def _by_clock(segment: _Segment, source: str) -> list[Stream]:
+    """The first X column is the time of the first channel, and of the others that have its step."""
+    headings = segment.headings
+    lines, cells = text_columns(segment.rows, len(headings), source)
+    columns = [Column(name, segment.tag("Y_Unit_Label", k), cells[k]) for k, name in enumerate(headings)]
+    whole = Stream(source, columns, None, lines, segment.tag("Decimal_Separator", 1) or None)
+    streams: dict[bytes, Stream] = {}
+    x = 0
+    for k, heading in enumerate(headings):
+        if heading == _X:
+            x = k
+            continue
+        if heading in ("Comment", "") and streams:
+            continue
+        step, first_step = (_number(segment, "Delta_X", column, source) for column in (k, x + 1))
+        t = whole.numbers(x)
+        if np.isnan(t).all() or (step != first_step and (cells[k] != "").any()):
+            t = (_number(segment, "X0", k, source) or 0.0) + np.arange(len(lines)) * (step or np.nan)
+        empty = whole._replace(columns=[Column(_X, "s", t)], clock=0)
+        streams.setdefault(t.tobytes(), empty).columns.append(columns[k])
+    return list(streams.values())
+
+
+def _number(segment: _Segment, tag: str, column: int, source: str) -> float | None:
+    text = segment.tag(tag, column)
+    try:
+        return float(text.replace(",", ".")) if text else None
+    except ValueError:
+        raise InputError(f"{source}: {tag} is {quoted(text)}, which is not a number. Correct it.") from None
+
+
+def _start(segment: _Segment) -> float:
+    """When the segment began, in seconds. NaN if its header does not say."""
+    try:
+        day = datetime.datetime.strptime(segment.tag("Date", 1), "%Y/%m/%d").toordinal()
+        hour, minute, second = map(float, segment.tag("Time", 1).replace(",", ".").split(":"))
+    except ValueError:
+        return np.nan
+    return ((day - datetime.date(2000, 1, 1).toordinal()) * 24 + hour) * 3600 + minute * 60 + second
+
+
+def _continued(first: tuple[Stream, float], last: Stream, stream: Stream, start: float) -> Stream | None:
+    """The segment on its run's clock, if it goes on with it: by its X values, or by when it began."""
+    before, t = last.columns[0].cells, stream.columns[0].cells
+    if t[0] > np.nanmax(before, initial=-np.inf):
+        return stream
+    shifted = t - t[0] + first[0].columns[0].cells[0] + start - first[1]
+    pause = shifted[0] - before[-1]
+    if pause > 0 and (len(t) == 1 or pause <= _LONGEST_PAUSE * (t[1] - t[0])):
+        return stream._replace(columns=[Column(_X, "s", shifted), *stream.columns[1:]])
+    return None
+
+
+def _concatenated(streams: list[Stream]) -> Stream:
+    lines: list[Array] = [stream.lines for stream in streams if stream.lines is not None]
+    columns = [
+        parts[0]._replace(cells=np.concatenate([part.cells for part in parts]))
+        for parts in zip(*(stream.columns for stream in streams))
+    ]
+    return streams[0]._replace(columns=columns, lines=np.concatenate(lines))

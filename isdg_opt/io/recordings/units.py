@@ -1,0 +1,113 @@
+"""Units as laboratories spell them. Pint knows what they mean, and is loaded only when two differ."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+import threading
+import unicodedata
+from typing import TYPE_CHECKING, NamedTuple
+
+from isdg_opt.model.arrays import Array
+
+if TYPE_CHECKING:
+    from pint import Unit, UnitRegistry
+
+# Spellings that Pint lacks or takes for something else: to it, Nm is a count of yarn and g a gram.
+_SPELLINGS = {
+    "g": "standard_gravity",
+    "G": "standard_gravity",
+    "Grad": "degree",
+    "dps": "(degree/second)",
+    "kmh": "(km/hour)",
+    "px": "pixel",
+    "U": "revolution",
+    "rev": "revolution",
+    "lb": "force_pound",
+    "lbs": "force_pound",
+}
+_UNCLEAR = ("grad", "count", "counts")  # grad is a degree or a gon, and a count has no known size
+_TORQUE = re.compile(r"([mk]?N)([mc]?m)(s?)")
+_NAME = re.compile(r"[^\W\d_]+(?:_[^\W\d_]+)*")
+# Names and one-digit powers. Anything else could make Pint compute, as with 9**9**9.
+_FORM = re.compile(r"(?:1?[ */()]*+(?:[^\W\d]|[°%])++[ )]*+(?:\*\*-?[0-9])?[ )]*+){1,8}")
+_LONGEST_UNIT = 60  # characters
+_SHORTEST_WORD = 3  # letters, from which on letter case is taken to mean nothing, as in RPM or Volts
+_LOCK = threading.Lock()
+
+
+class Scale(NamedTuple):
+    """A change of unit: ``factor * value + offset``."""
+
+    factor: float = 1.0
+    offset: float = 0.0
+
+    def apply(self, values: Array) -> Array:
+        return values if self == Scale() else values * self.factor + self.offset
+
+
+@functools.cache
+def _registry() -> UnitRegistry:
+    """One of our own, so that the host program's is left alone."""
+    import pint
+
+    return pint.UnitRegistry()
+
+
+@functools.lru_cache(maxsize=1024)
+def parse_unit(text: str) -> Unit | None:
+    """The unit that ``text`` spells, or None if it is not known."""
+    import pint
+
+    text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("−", "-").replace("^", "**")
+    text = re.sub(r"[·⋅.]|-(?=[^\W\d])", "*", text)
+    text = re.sub(r"(?<=[^\W\d])(-?[0-9])", r"**\1", text)
+    if len(text) > _LONGEST_UNIT or not _FORM.fullmatch(text) or set(_NAME.findall(text)) & set(_UNCLEAR):
+        return None
+    with _LOCK:
+        for lower in (False, True):
+            try:
+                return _registry().parse_units(_NAME.sub(functools.partial(_spelled, lower=lower), text))
+            except (pint.PintError, ValueError, TypeError, SyntaxError, AssertionError, ArithmeticError):
+                continue
+            except Exception:  # Python's tokenizer, which Pint uses, has errors of its own.
+                return None
+    return None
+
+
+def scale_between(source: Unit, target: Unit) -> Scale | None:
+    """What turns values in ``source`` into ``target``, or None if they measure different things.
+
+    Pint counts an angle as a pure number, which would turn 1 Hz into 1 rad/s. Here a radian may be left
+    unwritten only in SI units such as 1/s.
+    """
+    registry = _registry()
+    if source.dimensionality != target.dimensionality:
+        return None
+    with _LOCK:
+        (size, root), (other_size, other_root) = map(registry.get_root_units, (source, target))
+        if root != other_root:
+            bare, bare_size = (target, other_size) if "radian" in str(root) else (source, size)
+            if (
+                "hertz" in str(bare)
+                or not math.isclose(bare_size, 1)
+                or "radian" not in f"{root}{other_root}"
+            ):
+                return None
+        offset = float(registry.convert(0.0, source, target))
+        factor = size / other_size if offset else registry.convert(1.0, source, target)
+    return Scale(float(factor), offset)
+
+
+def distance_from_si(unit: Unit) -> float:
+    """How many powers of ten lie between a unit and the SI unit of its kind, such as m, rad or N."""
+    with _LOCK:
+        return abs(math.log10(_registry().get_base_units(unit, check_nonmult=False)[0] or 1.0))
+
+
+def _spelled(match: re.Match[str], lower: bool) -> str:
+    name = match[0]
+    if torque := _TORQUE.fullmatch(name):
+        return f"({'*'.join(filter(None, torque.groups()))})"
+    return _SPELLINGS.get(name, name.lower() if lower and len(name) >= _SHORTEST_WORD else name)

@@ -6,7 +6,8 @@ hull's directions, orthonormal in the user's units. docs/geometry.md derives the
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.linalg
@@ -18,36 +19,66 @@ from isdg_opt.inverse.programs import in_cone, minimize
 from isdg_opt.inverse.solver import Solver, SolverFailure, cvxpy
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join, split, svec
+from isdg_opt.model.cost import Cost
+from isdg_opt.tolerances import EPSILON, ROUND_OFF, SOLVER_NOISE
 
-_CUTTING_ROUNDS = 12
+if TYPE_CHECKING:
+    from cvxpy import Expression
+
+    from isdg_opt.geometry.section import Program
+
+_CUTTING_ROUNDS, _STALLED = 12, 1e-3
+"""The upper bound is refined this often at most, and until a round lowers it by less than this share."""
+
+_EXACT = SOLVER_NOISE / 10
+"""A radius this near its upper bound is the largest, as far as a solver can tell."""
+
+_POWER_STEPS, _POWER_ENTRIES = 10, 400
+"""Cuts need not be the best: the search takes so many steps, from starts with so many entries together."""
 
 
-class Ball(NamedTuple):
-    point: Array
+@dataclass(frozen=True, eq=False)
+class ChebyshevCenter:
+    """A ball that fits in the normalised set.
+
+    Attributes:
+        cost: its centre.
+        radius: its radius, in the Frobenius norm.
+        upper_bound: no ball with a larger radius fits.
+        exact: whether the two radii agree.
+    """
+
+    cost: Cost
     radius: float
     upper_bound: float
+    exact: bool
 
 
-def largest_ball(section: Section, facets: Array | None) -> Ball:
+def largest_ball(section: Section, facets: Array | None) -> ChebyshevCenter:
     """Exact if ``facets`` describes the set. Otherwise a ball that fits, and a bound on the best radius."""
-    if section.dimension == 0:
-        return Ball(section.center, 0.0, 0.0)
+    point, radius, bound = _search(section, facets) if section.dimension else (section.center, 0.0, 0.0)
+    return ChebyshevCenter(
+        section.cost(section.cone.apply(point)), radius, bound, bound <= radius * (1 + _EXACT)
+    )
+
+
+def _search(section: Section, facets: Array | None) -> tuple[Array, float, float]:
     axes = _axes(section)
     unit = float(np.linalg.norm(axes, axis=1).max())
     axes = axes / unit
     if facets is not None:
         point, _ = _within_halfspaces(section, axes, facets)
         reach = np.linalg.norm(facets @ axes.T, axis=1)
-        radius = float((facets @ point / np.maximum(reach, 1e-300)).min() / unit)
-        return Ball(point, radius, radius)
-    blocks = split(axes, section.frame.sizes)
+        radius = float((facets @ point / np.maximum(reach, EPSILON**2)).min() / unit)
+        return point, radius, radius
+    blocks = split(axes, section.sizes)
     point, radius = section.center, 0.0
     for metric in (section.user_identity, None, None):
-        metrics = metric or split(point, section.frame.sizes)
+        metrics = metric or split(point, section.sizes)
         shapes = [join([bound(E, T) for E, T in zip(blocks, metrics)]) for bound in (_root, _spectral)]
         balls = [(point, radius), *(_within_shape(section, axes, shape) for shape in shapes)]
         point, radius = max(balls, key=lambda ball: ball[1])
-    return Ball(point, radius / unit, max(radius, _upper_bound(section, axes, point, radius)) / unit)
+    return point, radius / unit, max(radius, _upper_bound(section, axes, point, radius)) / unit
 
 
 def _axes(section: Section) -> Array:
@@ -60,7 +91,7 @@ def _axes(section: Section) -> Array:
 
 def _half(metric: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(metric)
-    roots = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
+    roots = np.sqrt(np.maximum(values, ROUND_OFF * values[-1]))
     return vectors * roots, (vectors / roots).T
 
 
@@ -69,7 +100,7 @@ def _root(axes: Array, metric: Array) -> Array:
     T, inverse = _half(metric)
     stacked = (inverse @ axes @ inverse.T).reshape(-1, len(T))
     values, vectors = np.linalg.eigh(stacked.T @ stacked)
-    return T @ (vectors * np.sqrt(np.maximum(values, 0) + 1e-15 * values[-1])) @ vectors.T @ T.T
+    return T @ (vectors * np.sqrt(np.maximum(values, 0) + 4 * EPSILON * values[-1])) @ vectors.T @ T.T
 
 
 def _spectral(axes: Array, metric: Array) -> Array:
@@ -89,18 +120,18 @@ def _spectral(axes: Array, metric: Array) -> Array:
 
     if len(T) > 1 and square > 0:
         best = scipy.optimize.minimize_scalar(lambda s: bound(square * np.exp(s)), bounds=(-25, 5))
-        square = min(square, best.fun + 1e-12 * square)
+        square = min(square, best.fun + 100 * ROUND_OFF * square)
     return np.sqrt(square) * T @ T.T
 
 
 def _within_shape(section: Section, axes: Array, shape: Array) -> tuple[Array, float]:
     """Maximise r with ``x ⪰ r shape``. The radius is then measured at the point, outside the solver."""
-    frame, cp = section.frame, cvxpy()
-    size = frame.eigenvalues(shape).max()
+    embedding, cp = section.embedding, cvxpy()
+    size = embedding.eigenvalues(shape).max()
     r = cp.Variable()
 
-    def build(x: Any) -> tuple[Any, list[Any]]:
-        constraints = in_cone(x - r * (shape / size), frame.sizes)
+    def build(x: Expression) -> Program:
+        constraints = in_cone(x - r * (shape / size), section.sizes)
         if section.custom:
             # The ball lies in the hull of these points.
             for step in np.sqrt(len(axes)) / size * np.vstack([axes, -axes]) @ section.lift.T:
@@ -108,38 +139,38 @@ def _within_shape(section: Section, axes: Array, shape: Array) -> tuple[Array, f
         return -r, constraints
 
     point = section.optimize(build)
-    pairs = zip(split(shape, frame.sizes), split(point, frame.sizes))
+    pairs = zip(split(shape, section.sizes), split(point, section.sizes))
     radius = 1 / max(scipy.linalg.eigvalsh(S, X)[-1] for S, X in pairs)
-    return point, float(min(radius, max(0.0, r.value) / size * (1 - 1e-6)) if section.custom else radius)
+    return point, float(min(radius, max(0.0, r.value) / size * (1 - _EXACT)) if section.custom else radius)
 
 
 def _within_halfspaces(section: Section, axes: Array, rows: Array) -> tuple[Array, float]:
     """The centre, in the set, of the largest ball within ``rows @ x >= 0``, and a dual bound on r."""
-    (A, b), k, frame = section.equations, len(rows), section.frame
+    (A, b), k, embedding = section.equations, len(rows), section.embedding
     reach = np.linalg.norm(rows @ axes.T, axis=1)
     matrix = np.block([[A, np.zeros((len(A), 1 + k))], [rows, -reach[:, None], -np.eye(k)]])
-    sizes, c = (*frame.sizes, *[1] * (1 + k)), -np.eye(1, matrix.shape[1], frame.dimension)[0]
+    sizes, c = (*section.sizes, *[1] * (1 + k)), -np.eye(1, matrix.shape[1], embedding.dimension)[0]
 
     def attempt(one: Solver) -> tuple[Array, float]:
         x, y = minimize(one, sizes, c, matrix, np.append(b, np.zeros(k)))
         weights = np.maximum(y[len(A) :], 0)
-        excess = frame.eigenvalues(weights @ rows + y[: len(A)] @ A).max()
-        bound = (sum(frame.sizes) * excess - b @ y[: len(A)]) / max(weights @ reach, 1e-300)
-        if not abs(bound - x[frame.dimension]) <= 1e-5 * bound:
+        excess = embedding.eigenvalues(weights @ rows + y[: len(A)] @ A).max()
+        bound = (sum(section.sizes) * excess - b @ y[: len(A)]) / max(weights @ reach, EPSILON**2)
+        if not abs(bound - x[embedding.dimension]) <= SOLVER_NOISE * bound:
             raise SolverFailure("its bound is loose")
-        return section.inside(x[: frame.dimension]), float(bound)
+        return section.inside(x[: embedding.dimension]), float(bound)
 
     return section.solver.first_success(sizes, attempt)
 
 
 def _upper_bound(section: Section, axes: Array, point: Array, radius: float) -> float:
     """Any vectors v give halfspaces ``v'Xv >= 0`` around the set. Add those that the best ball yet breaks."""
-    frame, bound = section.frame, np.inf
-    blocks = split(axes, frame.sizes)
-    rows = np.zeros((0, frame.dimension))
+    embedding, bound = section.embedding, np.inf
+    blocks = split(axes, section.sizes)
+    rows = np.zeros((0, embedding.dimension))
     for _ in range(_CUTTING_ROUNDS):
-        vectors = [_tightest(E, X) for E, X in zip(blocks, split(point, frame.sizes))]
-        rows = np.vstack([rows, quadratic_forms(frame, vectors)])
+        vectors = [_tightest(E, X) for E, X in zip(blocks, split(point, section.sizes))]
+        rows = np.vstack([rows, quadratic_forms(embedding, vectors)])
         rows = rows[np.unique(rows.round(4), axis=0, return_index=True)[1]]
         try:
             point, found = _within_halfspaces(section, axes, rows)
@@ -147,18 +178,18 @@ def _upper_bound(section: Section, axes: Array, point: Array, radius: float) -> 
             if np.isinf(bound):
                 raise
             break
-        settled, bound = found > bound * (1 - 1e-3), min(bound, found)
-        if settled or bound <= radius * (1 + 1e-6):
+        settled, bound = found > bound * (1 - _STALLED), min(bound, found)
+        if settled or bound <= radius * (1 + _EXACT):
             break
     return bound
 
 
 def _tightest(axes: Array, X: Array) -> Array:
     """Unit vectors that locally maximise ``|(v'E_k v)_k| / v'Xv``, by power iteration from X's own."""
-    T, inverse = _half(X + 1e-6 * np.eye(len(X)))
+    T, inverse = _half(X + _EXACT * np.eye(len(X)))
     flat = (inverse @ axes @ inverse.T).reshape(len(axes), -1)
-    V = np.eye(len(T))[: max(4, 400 // len(T))]
-    for _ in range(10 * (len(T) > 1)):
+    V = np.eye(len(T))[: max(4, _POWER_ENTRIES // len(T))]
+    for _ in range(_POWER_STEPS * (len(T) > 1)):
         weights = (V[:, :, None] * V[:, None, :]).reshape(len(V), -1) @ flat.T
         V = np.linalg.eigh((weights @ flat).reshape(-1, *X.shape))[1][:, :, -1]
     vectors = np.hstack([(V @ inverse).T, np.linalg.eigh(X)[1]])

@@ -10,54 +10,95 @@ from scipy.spatial import HalfspaceIntersection, QhullError, cKDTree
 
 from isdg_opt.errors import GeometryError
 from isdg_opt.geometry.face import restricted
-from isdg_opt.geometry.ranges import lowest
+from isdg_opt.geometry.ranges import ACCURACY, NEGLIGIBLE, lowest, lowest_constrained, lowest_unbounded
 from isdg_opt.geometry.section import Section
-from isdg_opt.inverse.frame import Frame
+from isdg_opt.inverse.cone import Cone
+from isdg_opt.inverse.embedding import Embedding
 from isdg_opt.model.arrays import Array
-from isdg_opt.model.coordinates import smat, spans, svec
+from isdg_opt.model.coordinates import join, smat, spans, svec
+from isdg_opt.model.cost import Cost
+from isdg_opt.tolerances import DEFINITE, SOLVER_ACCURACY, SOLVER_NOISE
 
 _MAX_VERTICES = 200_000
+"""About as many as Qhull lists in seconds."""
+
+_SOLVED_ZERO, _EXACT_ZERO = SOLVER_NOISE / 10, SOLVER_ACCURACY / 10
+"""An eigenvalue below this share of the largest is zero: at a solver's point, and at the end of a chord."""
 
 
-def extreme_point(section: Section, function: Array) -> tuple[Frame, Array]:
-    """An extreme point that maximises ``function``, as a point of its own face's frame."""
+class ExtremePoint(Cost):
+    """An extreme point of the closure. It is ``admissible`` if Q ≻ 0 and R_ii ≻ 0."""
+
+    admissible: bool
+
+    @property
+    def cost(self) -> Cost:
+        """The same weights as a plain ``Cost``."""
+        return Cost._trusted(self.blocks)
+
+
+def extreme_point(section: Section, vector: Array) -> ExtremePoint:
+    """An extreme point that maximises a linear function of the user's cost."""
     rng = np.random.default_rng(0)
     if section.custom:
         # A generic direction has a single maximiser, which is therefore extreme.
+        function = section.function(vector)
         tilt = section.along(rng.standard_normal(len(function))) / math.sqrt(len(function))
         size = np.linalg.norm(section.along(function))
-        function = function + (1e-5 * size if size > 1e-9 * np.linalg.norm(function) else 1.0) * tilt
-    point = lowest(section, -function, accuracy=1e-10).point
-    if point is None:
-        raise GeometryError(
-            "The set is unbounded in that direction under this normalization, so no cost is extreme there. "
-            "Use normalization='trace'."
-        )
-    if section.custom:
-        return section.frame, point
+        tilt *= SOLVER_NOISE * size if size > DEFINITE * np.linalg.norm(function) else 1.0
+        if (point := lowest_constrained(section, -function - tilt)) is not None:
+            return _as_extreme(section, section.embedding, point)
+    elif section.bounded:
+        return _as_extreme(section, *_slide(section, section.function(vector), rng))
+    elif cap := lowest_unbounded(section, -vector[None])[1][0]:
+        return _as_extreme(section, *_slide(section.capped(cap), section.capped(cap).function(vector), rng))
+    raise GeometryError(
+        "The set is unbounded in that direction under this normalization, so no cost is extreme there. "
+        "Use normalization='trace'."
+    )
 
-    cone, pulled = section.cone, np.array([function, section.scale])
-    threshold = 1e-6
-    for _ in range(sum(cone.frame.sizes) + 1):
+
+def _slide(section: Section, function: Array, rng: np.random.Generator) -> tuple[Embedding, Array]:
+    """From a maximiser, slide along its face, never downhill, until no further eigenvalue can vanish."""
+    width, threshold = section.embedding.dimension, _SOLVED_ZERO
+    point = lowest(section, -function[None], SOLVER_ACCURACY).point[0, :width]
+    rows = null_space(section.cone.rows[:, width:].T).T @ section.cone.rows[:, :width]  # Without a cap.
+    cone = Cone(section.embedding, rows, np.eye(len(rows)))
+    functions = np.array([function, section.function(section.normalization)])[:, :width]
+    for _ in range(sum(section.sizes) + 1):
         cone, point, inner = restricted(cone, point, cone.ranks(point, threshold))
-        pulled = inner.pull(pulled)
+        functions = inner.adjoint(functions)
         if cone.dimension <= 1:
             break
-        # Slide along the face, never downhill, until an eigenvalue vanishes.
-        objective, scale = cone.project(pulled)
+        objective, scale = cone.project(functions)
         step = cone.project(rng.standard_normal(len(point)))
         step -= scale * (scale @ step) / (scale @ scale)
-        near, far = sorted(np.concatenate(chord(cone.frame, point[None], step[None])), key=abs)
-        downhill = near * (objective @ step) < -1e-8 * np.linalg.norm(objective) * np.linalg.norm(point)
-        point, threshold = point + (far if downhill and abs(far) < 1e9 * abs(near) else near) * step, 1e-11
-    return cone.frame, point
+        near, far = sorted(np.concatenate(chord(cone.embedding, point[None], step[None])), key=abs)
+        downhill = near * (objective @ step) < -ACCURACY * np.linalg.norm(objective) * np.linalg.norm(point)
+        point = point + (far if downhill and DEFINITE * abs(far) < abs(near) else near) * step
+        threshold = _EXACT_ZERO
+    return cone.embedding, point
 
 
-def chord(frame: Frame, points: Array, steps: Array) -> tuple[Array, Array]:
+def _as_extreme(section: Section, embedding: Embedding, point: Array) -> ExtremePoint:
+    """Eigenvalues at round-off level become zero. The rest decide whether the point is admissible."""
+    spectra, ranks = embedding.spectra(point), np.zeros(len(embedding.outer))
+    floor = (_SOLVED_ZERO if section.custom else DEFINITE) * max(values[-1] for values, _ in spectra)
+    point = join([vectors * (values * (values > floor)) @ vectors.T for values, vectors in spectra])
+    for block, (values, _) in zip(embedding.blocks, spectra):
+        ranks[block.weight] += (values > floor).sum()
+    found = ExtremePoint._trusted(section.cost(embedding.apply(point)).blocks)
+    vars(found).update(
+        admissible=all(ranks[w] == embedding.outer[w] for w in {0} | section.problem.space.positive)
+    )
+    return found
+
+
+def chord(embedding: Embedding, points: Array, steps: Array) -> tuple[Array, Array]:
     """For each row, the least and largest t with ``point + t * step`` semidefinite. Points are definite."""
-    scalars = [span.start for span, size in zip(spans(frame.sizes), frame.sizes) if size == 1]
+    scalars = [span.start for span, size in zip(spans(embedding.sizes), embedding.sizes) if size == 1]
     rates = [steps[:, scalars] / points[:, scalars]]
-    for span, size in zip(spans(frame.sizes), frame.sizes):
+    for span, size in zip(spans(embedding.sizes), embedding.sizes):
         if size > 1:
             X, D = smat(points[:, span]), smat(steps[:, span])
             inverse = np.linalg.inv(np.linalg.cholesky(X))
@@ -67,11 +108,11 @@ def chord(frame: Frame, points: Array, steps: Array) -> tuple[Array, Array]:
         return -1 / np.maximum(values.max(axis=1), 0.0), 1 / np.maximum(-values.min(axis=1), 0.0)
 
 
-def quadratic_forms(frame: Frame, vectors: list[Array]) -> Array:
-    """The linear functions ``v'Xv`` of a point, for each piece's vectors v, given as columns."""
+def quadratic_forms(embedding: Embedding, vectors: list[Array]) -> Array:
+    """The linear functions ``v'Xv`` of a point, for each block's vectors v, given as columns."""
     rows = []
-    for span, V in zip(spans(frame.sizes), vectors):
-        rows.append(np.zeros((V.shape[1], frame.dimension)))
+    for span, V in zip(spans(embedding.sizes), vectors):
+        rows.append(np.zeros((V.shape[1], embedding.dimension)))
         rows[-1][:, span] = svec(V.T[:, :, None] * V.T[:, None, :])
     return np.vstack(rows)
 
@@ -82,23 +123,35 @@ def facets(section: Section) -> Array | None:
     The eigenvectors of a generic direction give a polytope around the set. The two are equal if every
     direction has those eigenvectors, or if every vertex lies in the set.
     """
-    frame = section.frame
-    if section.custom or section.dimension >= sum(frame.sizes):
+    embedding = section.embedding
+    if section.custom or section.dimension >= sum(embedding.sizes):
         return None
-    generic = section.along(np.random.default_rng(0).standard_normal(frame.dimension))
-    rows = quadratic_forms(frame, [vectors for _, vectors in frame.spectra(generic)])
+    generic = section.along(np.random.default_rng(0).standard_normal(embedding.dimension))
+    rows = quadratic_forms(embedding, [vectors for _, vectors in embedding.spectra(generic)])
     normals = rows @ section.directions.T
-    if np.abs(section.directions - normals.T @ rows).max(initial=0) < 1e-8:
+    if np.abs(section.directions - normals.T @ rows).max(initial=0) < ACCURACY:
         return rows
-    if np.linalg.matrix_rank(normals, tol=1e-8) < section.dimension or _too_many(normals):
+    if np.linalg.matrix_rank(normals, tol=ACCURACY) < section.dimension or _too_many(normals):
         return None
-    return rows if frame.eigenvalues(vertices(section, rows)).min() > -1e-8 else None
+    return rows if embedding.eigenvalues(_corners(section, rows)).min() > -ACCURACY else None
 
 
-def vertices(section: Section, rows: Array) -> Array:
+def vertices(section: Section, rows: Array | None) -> list[ExtremePoint]:
+    """The extreme points of the polytope with these ``facets``, in a repeatable order."""
+    if rows is None:
+        cause = "your own constraints" if section.custom else "the semidefiniteness of a full weight"
+        raise GeometryError(
+            f"The set is not found to be a polytope: its boundary is shaped by {cause}, so its extreme "
+            "points cannot be listed. Use extreme_point or sample, or a diagonal structure."
+        )
+    points = [_as_extreme(section, section.embedding, point) for point in _corners(section, rows)]
+    return sorted(points, key=lambda point: tuple(-np.round(join(point.blocks) / DEFINITE)))
+
+
+def _corners(section: Section, rows: Array) -> Array:
     """The vertices of ``rows @ x >= 0`` in the affine hull, as rows."""
     normals, d = rows @ section.directions.T, section.dimension
-    normals = normals[np.abs(normals).max(axis=1, initial=0) > 1e-10]
+    normals = normals[np.abs(normals).max(axis=1, initial=0) > SOLVER_ACCURACY]
     if d == 0:
         corners = np.zeros((1, 0))
     elif d == 1:
@@ -117,7 +170,7 @@ def vertices(section: Section, rows: Array) -> Array:
             corners = HalfspaceIntersection(halfspaces, np.zeros(d), qhull_options="Qx Q12").intersections
         except QhullError:
             raise GeometryError("This polytope is too degenerate to list. Use extreme_point.") from None
-        repeats = cKDTree(corners).query_pairs(1e-7, output_type="ndarray")[:, 1]
+        repeats = cKDTree(corners).query_pairs(NEGLIGIBLE, output_type="ndarray")[:, 1]
         corners = np.delete(corners, repeats, axis=0)
     return section.center + corners @ section.directions
 

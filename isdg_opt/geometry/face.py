@@ -1,4 +1,9 @@
-"""Facial reduction: the smallest face of the semidefinite cone that holds the whole solution set."""
+"""Facial reduction: the smallest face of the semidefinite cone that holds the whole solution set.
+
+Widen the equations by ε, and follow the analytic centre X(ε) as ε falls. An eigenvalue of X(ε) that stays
+belongs to the face, and one that falls like ε is zero on the whole set. One that falls like a root of ε
+shows that round-off in the gain moves the face by that root, so that floating point cannot find it.
+"""
 
 from __future__ import annotations
 
@@ -6,130 +11,129 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isdg_opt.geometry.section import analytic_frame
-from isdg_opt.inverse.accept import DEFINITE
+from isdg_opt.geometry.relaxation import Relaxation
+from isdg_opt.geometry.slack_cone import SlackCone
 from isdg_opt.inverse.cone import Cone
-from isdg_opt.inverse.forced import forced_face
-from isdg_opt.inverse.frame import Frame
+from isdg_opt.inverse.embedding import Embedding
 from isdg_opt.inverse.problem import Problem
-from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
-from isdg_opt.model.coordinates import join, split
+from isdg_opt.model.coordinates import join
+from isdg_opt.tolerances import GAIN_TOLERANCE, RANK_TOLERANCE, SOLVER_NOISE
 
-_THIN = 1e-7
-"""A set no thicker than this, relative to the known cost's own weights, counts as flat."""
+VISIBLE = GAIN_TOLERANCE
+"""A change of a cost by less than this share of it, in the user's units, is not worth telling."""
 
-_SHIFTS = (1e-7, 1e-3)
+SMALL_LEAK = 1e-3
+"""Round-off that moves a set by this share of its thickness is bounded well by its first-order effect."""
 
-FALLS_AWAY = 1e-5
-"""An equation this weak on a face is round-off of one that the face meets identically."""
+_WIDER = 100
+"""The second centre is that of equations widened this many times as much."""
+
+_STAYS, _VANISHES = 0.1, 0.8
+"""The powers of ε up to which an eigenvalue counts as constant, and from which as proportional."""
 
 
 class Face(NamedTuple):
-    """A cone with the identity in its relative interior. If not ``exact``, it only encloses the set."""
+    """A cone of members with the identity inside. If not ``sharp``, its dimension is only an upper bound."""
 
-    cone: Cone
-    exact: bool = True
-
-
-def minimal_face(problem: Problem, theta: Array, solver: Solver, definite_Q: bool) -> Face:
-    """The solution set's closure. ``theta`` is a member, and the equations are bent to pass through it."""
-    cone, known = problem.cone, problem.point(theta)
-    if not definite_Q and (forced := forced_face(problem)):
-        inner = cone.frame.inner(forced[1])
-        if inner.pieces and np.linalg.norm(inner.push(inner.pull(known)) - known) < _THIN * np.linalg.norm(
-            known
-        ):
-            cone, known = forced[0], inner.pull(known)
-    bend = float(np.linalg.norm(cone.rows @ known) / np.linalg.norm(known))
-    values = np.linalg.eigvalsh(split(theta, problem.sizes)[0])
-    thin = definite_Q and values[0] < DEFINITE * values[-1]
-    start = cone, known = _whitened(problem, cone.through(known), known, definite_Q and not thin)
-    turned = False
-    for _ in range(0 if thin else sum(cone.frame.sizes) + 1):
-        known = known / cone.frame.eigenvalues(known).max()
-        point = 0 * known
-        if cone.frame.eigenvalues(known).min() <= 1e-3:
-            point, savings = _deepest(cone, solver)
-            if cone.frame.eigenvalues(point).min() <= _THIN:
-                before = sorted(size for size in cone.frame.sizes if size > 1)
-                cone, known = _reduced(cone, point + known, savings)
-                turned |= before != sorted(size for size in cone.frame.sizes if size > 1)
-                continue
-            # The set is not much thicker than the error in its equations. Thickening would only move a ray.
-            if cone.dimension > 1 and cone.frame.eigenvalues(point).min() < min(1e8 * max(bend, 1e-13), 1e-3):
-                break
-        if not turned or _clear_order(*start) == sum(cone.frame.sizes):
-            return Face(cone.centered(point + known))
-        break
-    return Face(_thickened(*start, max(_SHIFTS[0], min(1e6 * bend, _SHIFTS[1]))), exact=False)
+    cone: SlackCone
+    sharp: bool
 
 
-def _whitened(problem: Problem, cone: Cone, known: Array, definite_Q: bool) -> tuple[Cone, Array]:
-    """Coordinates in which the known point is the identity, but for eigenvalues that may be zero."""
-    spectra = cone.frame.spectra(known)
-    largest = max(values[-1] for values, _ in spectra)
-    factors, blocks = [], []
-    for piece, (values, vectors) in zip(cone.frame.pieces, spectra):
-        definite = piece.weight in problem.positive or (piece.weight == 0 and definite_Q)
-        scale = np.maximum(values, 1e-30 * largest if definite else 1e-4 * largest)
-        factors.append(vectors * np.sqrt(scale))
-        blocks.append(np.diag(np.maximum(values, 0) / scale))
-    return cone.transformed(factors).through(join(blocks)), join(blocks)
+def minimal_face(problem: Problem, relaxation: Relaxation, start: Embedding, known: Array) -> Face:
+    """The closure of the solution set. ``known`` is a member, and ``start`` has the identity beside it."""
+    kernel = relaxation.kernel(problem.embedding, start)
+    if np.linalg.norm(relaxation.leak(kernel), axis=0).sum() < SMALL_LEAK:
+        return Face(kernel, sharp=True)
+    trend = _Trend.of(relaxation, problem.embedding, start)
+    if _hides_a_weight(problem, trend):
+        return Face(trend.kernel, sharp=False)
+    if not trend.is_clear and (forced := _on_forced_face(problem, relaxation, known)):
+        return forced if forced.sharp else Face(trend.kernel, sharp=False)
+    return _read_face(problem, trend)
 
 
-def _thickened(cone: Cone, known: Array, shift: float) -> Cone:
-    """The cone with an interior that holds every member, moved by about ``shift`` times the identity."""
-    inner = known + shift * cone.frame.identity()
-    return cone.through(inner).centered(inner)
+class _Trend(NamedTuple):
+    """How the centre changes with ε.
 
-
-def _clear_order(cone: Cone, known: Array) -> int | None:
-    """The rank of the set's inner points, or None where floating point cannot tell.
-
-    As a thickened set thins, each eigenvalue of its centre either stays or falls in proportion. One that
-    falls like a root shows that round-off in the gains moves the face by a root of its size.
+    Attributes:
+        kernel: the cone of the equations, with X(ε) at the identity.
+        balanced: the blocks before any centring.
+        centers: the ``theta`` of X(ε) and of the wider centre.
+        powers: for each block, the powers of ε that its eigenvalues follow.
     """
-    bare = Cone(cone.frame.inner([np.eye(size) for size in cone.frame.sizes]), cone.rows, cone.mix)
-    spectra = []
-    for shift in _SHIFTS:
-        frame = analytic_frame(_thickened(bare, known, shift), cone.frame.identity()).frame
-        values = cone.frame.eigenvalues(frame.push(frame.identity()))
-        spectra.append(np.sort(values) / values.sum())
-    exponents = np.log(spectra[0] / spectra[1]) / np.log(_SHIFTS[0] / _SHIFTS[1])
-    return int((exponents < 0.1).sum()) if ((exponents < 0.1) | (exponents > 0.8)).all() else None
+
+    kernel: SlackCone
+    balanced: Embedding
+    centers: list[Array]
+    powers: list[Array]
+
+    @classmethod
+    def of(cls, relaxation: Relaxation, balanced: Embedding, start: Embedding) -> _Trend:
+        trace = balanced.apply(balanced.identity())
+        center = relaxation.cone(start).at_analytic_center(trace).embedding
+        wider = relaxation.times(_WIDER).cone(center).at_analytic_center(trace).embedding
+        factors = (_quotient(thin.factor, thick.factor) for thin, thick in zip(center.blocks, wider.blocks))
+        powers = [2 * np.log(np.linalg.svd(T, compute_uv=False)) / np.log(_WIDER) for T in factors]
+        centers = [one.apply(one.identity()) for one in (center, wider)]
+        return cls(relaxation.kernel(balanced, center), balanced, centers, powers)
+
+    @property
+    def is_clear(self) -> bool:
+        powers = np.abs(np.concatenate(self.powers))
+        return bool(((powers < _STAYS) | (powers > _VANISHES)).all())
 
 
-def restricted(cone: Cone, point: Array, ranks: list[int]) -> tuple[Cone, Array, Frame]:
-    """The face of a point of these ranks, the point in its coordinates, and the frame between the two."""
+def _hides_a_weight(problem: Problem, trend: _Trend) -> bool:
+    """Whether a diagonal entry falls like ε, so that the gain hardly feels it, and yet shows in the user's units."""
+    diagonal = join([np.eye(size) for size in problem.sizes]) > 0
+    thin, thick = (problem.space.coordinates(theta)[diagonal] for theta in trend.centers)
+    return bool(thin[thick > _WIDER**_VANISHES * thin].sum() > VISIBLE * thin.sum())
+
+
+def _on_forced_face(problem: Problem, relaxation: Relaxation, known: Array) -> Face | None:
+    """Chains of integrators give roots of ε, but there linear algebra finds the unweighted directions."""
+    if problem.forced_face is None:
+        return None
+    inner = problem.embedding.inner(problem.forced_face[1])
+    point = inner.adjoint(known) if inner.blocks else None
+    if point is None or np.linalg.norm(inner.apply(point) - known) > 10 * RANK_TOLERANCE * np.linalg.norm(
+        known
+    ):
+        return None
+    balanced = problem.embedding.then(inner)
+    # The directions themselves have errors, which the equations on the face inherit.
+    relaxation, start = relaxation.times(_WIDER).around(balanced, point)
+    return _read_face(problem, _Trend.of(relaxation, balanced, start))
+
+
+def _read_face(problem: Problem, trend: _Trend) -> Face:
+    """Keep the directions that stay. R_ii cannot lose any, since the set has an admissible member."""
+    kernel, ranks = trend.kernel, [int((powers < _STAYS).sum()) for powers in trend.powers]
+    reduced = {block.weight for block, rank in zip(kernel.embedding.blocks, ranks) if rank < block.size}
+    if not trend.is_clear or reduced & problem.space.positive:
+        return Face(kernel, sharp=False)
+    if not reduced:
+        return Face(kernel, sharp=True)
+    pairs = zip(kernel.embedding.blocks, trend.balanced.blocks)
+    factors = [_quotient(thin.factor, block.factor) for thin, block in pairs]
+    center = join([np.linalg.inv(T) @ np.linalg.inv(T).T for T in factors])
+    bare = Cone(kernel.embedding, kernel.rows, np.eye(len(kernel.rows))).transformed(factors)
+    face, point, _ = restricted(bare, center, ranks)
+    return Face(SlackCone(face.embedding, face.rows).centered(point), sharp=True)
+
+
+def restricted(cone: Cone, point: Array, ranks: list[int]) -> tuple[Cone, Array, Embedding]:
+    """The face of a point of these ranks, the point in its coordinates, and the map between the two."""
     point = cone.polished(point, ranks)
     ranges = cone.ranges(point, ranks)
-    inner = cone.frame.inner(ranges)
-    point = inner.pull(point)
-    return cone.transformed(ranges, FALLS_AWAY).through(point), point, inner
+    inner = cone.embedding.inner(ranges)
+    point = inner.adjoint(point)
+    return cone.transformed(ranges, SOLVER_NOISE).through(point), point, inner
 
 
-def _deepest(cone: Cone, solver: Solver) -> tuple[Array, Array]:
-    """The point with the largest least eigenvalue, and the dual point that bounds it."""
-    identity = cone.frame.identity()
-    bare = Cone(cone.frame, cone.rows, np.eye(len(cone.rows)))
-
-    def attempt(one: Solver) -> tuple[Array, Array]:
-        point, multipliers = bare.margin(one, identity, identity)
-        savings = multipliers @ cone.rows
-        values, dual = cone.frame.eigenvalues(point), cone.frame.eigenvalues(savings)
-        flat = dual.max() > 0 and dual.min() > -1e-5 * dual.max() and values.min() > -1e-5 * values.max()
-        if not (values.max() > 0 and (flat or values.min() > _THIN * values.max())):
-            raise SolverFailure("it showed neither an interior point nor a face")
-        return point / values.max(), savings / (dual.max() or 1.0)
-
-    return solver.first_success(cone.frame.sizes, attempt)
-
-
-def _reduced(cone: Cone, point: Array, savings: Array) -> tuple[Cone, Array]:
-    """Keep the directions where the point outweighs the dual point, which is zero on the face."""
-    ranks = [
-        int((values > np.maximum(np.einsum("ak,ab,bk->k", vectors, dual, vectors), _THIN)).sum())
-        for (values, vectors), dual in zip(cone.frame.spectra(point), split(savings, cone.frame.sizes))
-    ]
-    return restricted(cone, point, ranks)[:2]
+def _quotient(V: Array | None, W: Array | None) -> Array:
+    """The T with ``V T = W``, for two factors of one block. None is the identity."""
+    assert V is not None
+    lengths = np.linalg.norm(V, axis=1, keepdims=True) + ~V.any(axis=1, keepdims=True)
+    return np.linalg.lstsq(V / lengths, (np.eye(len(V)) if W is None else W) / lengths, rcond=0)[0]

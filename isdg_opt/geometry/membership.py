@@ -21,14 +21,14 @@ def is_member(problem: Problem, weights: Sequence[Array], tolerance: float) -> b
         values = np.linalg.eigvalsh(block)
         if values[0] < -1e-9 * values[-1]:
             return False
-    theta = problem.theta(blocks)
-    slack = tolerance * np.abs(theta[: problem.width]).max()
-    outside = np.abs(problem.frame.push(problem.point(theta)) - theta).max()
-    broken = np.abs(problem.rule_rows @ theta).max(initial=0)
-    if max(outside, broken, -theta[problem.width :].min(initial=0)) > slack:
+    theta = problem.space.theta(blocks)
+    slack = tolerance * np.abs(theta[: problem.space.width]).max()
+    outside = np.abs(problem.embedding.apply(problem.space.point(theta)) - theta).max()
+    broken = np.abs(problem.space.rule_rows @ theta).max(initial=0)
+    if max(outside, broken, -theta[problem.space.width :].min(initial=0)) > slack:
         return False
     if custom := problem.rules.custom:
-        scale = problem.scale(blocks)
+        scale = problem.space.scale(blocks)
         if not scale or not custom.tester(tolerance)(join(weights) / scale):
             return False
     own = problem.units.gain[problem.units.inputs[i]]

@@ -1,4 +1,4 @@
-"""The least value of a linear function on a normalised set, backed by the dual program."""
+"""The least values of linear functions on a normalised set, each backed by the dual program."""
 
 from __future__ import annotations
 
@@ -9,14 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isdg_opt.geometry.section import Section
-from isdg_opt.inverse.programs import minimize
+from isdg_opt.geometry.section import CAPS, Section
+from isdg_opt.geometry.slack_cone import SlackCone
+from isdg_opt.inverse.interior import interior_point
+from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
+from isdg_opt.model.coordinates import split
+from isdg_opt.tolerances import DEFINITE, SOLVER_ACCURACY, SOLVER_NOISE
 
-_FIXED = 1e-9
-_CAPS = (1e1, 1e3, 1e5, 1e7)
-"""An unbounded set is cut off at these multiples of its central cost, to see whether a value settles."""
+ACCURACY = 100 * SOLVER_ACCURACY
+"""What a bound's program is solved to, relative to the range. The last two digits would double the time."""
+
+NEGLIGIBLE = 10 * ACCURACY
+"""A bound within this share of the range from zero cannot be told from zero."""
+
+DINKELBACH_STEPS = 20
+"""Dinkelbach's iteration for a ratio converges faster than linearly, in a handful of steps."""
+
+_ROOM = SOLVER_NOISE**0.5
+"""A cap is inactive if this share of the centre's room is left: far more than a solver's error."""
 
 
 @dataclass(frozen=True)
@@ -24,105 +36,175 @@ class Range:
     """``low <= value <= high`` on the whole set. It unpacks as ``low, high``.
 
     Attributes:
+        low: no member has a smaller value.
+        high: no member has a larger value.
         gap: how far, at most, a finite end lies beyond the value at a member that was found.
         dual: whether both ends are dual bounds. They are not under a user's own nonlinear constraints.
+        round_off: how much of the width is there only because the gain is known to its last digits.
     """
 
     low: float
     high: float
     gap: float = 0.0
     dual: bool = True
+    round_off: float = 0.0
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.low, self.high))
 
 
 class Lowest(NamedTuple):
-    """A lower bound, and a point whose value exceeds it by ``gap``. There is none where the bound is -inf."""
+    """For each function f: a lower bound, a point within ``gap`` of it, and the y with ``f - A'y ⪰ 0``."""
 
-    bound: float
-    point: Array | None
-    gap: float = 0.0
-
-
-def value_range(section: Section, function: Array) -> Range:
-    low, high = lowest(section, function), lowest(section, -function)
-    return Range(low.bound + 0.0, -high.bound + 0.0, max(low.gap, high.gap), section.custom is None)
+    bound: Array
+    point: Array
+    gap: Array
+    multipliers: Array
 
 
-def lowest(section: Section, function: Array, accuracy: float = 1e-8) -> Lowest:
-    """Minimise ``function @ x``."""
-    A, b = section.equations
-    slope = section.along(function)
-    size, offset = float(np.linalg.norm(slope)), float(function @ (b @ A))
-    if size <= _FIXED * abs(offset) or size <= 1e-13 * np.linalg.norm(function) or not section.dimension:
-        return Lowest(offset, section.center / (section.scale @ section.center))
-    found = _compact(section, slope / size, accuracy) if section.bounded else _capped(section, slope / size)
-    if section.custom:
-        found = _constrained(section, slope / size, found)
-    return Lowest(offset + size * found.bound, found.point, size * found.gap)
+def value_ranges(section: Section, vectors: Array, leak: Array | None = None) -> list[Range]:
+    """The range of each row, a linear function of the user's cost.
+
+    With the ``leak`` L of ``Relaxation.leak``, the equations may be off by Lu, which costs a bound ``|y'L|₁``.
+    """
+    both = np.vstack([vectors, -vectors])
+    bound, gap, widening = _lowest_values(section, both, leak)
+    low, high = np.split(bound - widening, 2)
+    gaps, widenings = np.max(np.split(gap, 2), axis=0), np.sum(np.split(widening, 2), axis=0)
+    found = zip((low + 0.0).tolist(), (0.0 - high).tolist(), gaps.tolist(), widenings.tolist())
+    return [Range(low, high, gap, section.custom is None, widened) for low, high, gap, widened in found]
 
 
-def _compact(section: Section, c: Array, accuracy: float) -> Lowest:
-    """Any multipliers y give a bound: ``c @ x >= b @ y + tr(x) λ_min(c - A'y)``, and the trace is fixed."""
-    frame, (A, b) = section.frame, section.equations
-    if section.dimension == 1:
-        point = section.center - c / frame.eigenvalues(c).max()
-        return Lowest(float(c @ point), point)
-    tried: list[Lowest] = []
+def _lowest_values(section: Section, vectors: Array, leak: Array | None) -> tuple[Array, Array, Array]:
+    """Bounds, their gaps, and the widening that ``leak`` calls for."""
+    widening = np.zeros(len(vectors))
+    if section.bounded:
+        bound, _, gap, y = lowest(section, section.function(vectors))
+        if leak is not None:
+            scale = section.cone.rows @ section.function(section.normalization)
+            widening = np.abs((y[:, :-1] - np.outer(bound, scale)) @ leak).sum(axis=1)
+    else:
+        bound, _, gap = lowest_unbounded(section, vectors)
+    for k, function in enumerate(section.function(vectors) if section.custom else ()):
+        if (point := lowest_constrained(section, function)) is not None:
+            bound[k], gap[k] = function @ point, 0.0
+    return bound, gap, widening
 
-    def attempt(one: Solver) -> None:
-        x, y = section.program.minimize(one, c, accuracy)
-        bound = float(b @ y + sum(frame.sizes) * frame.eigenvalues(c - y @ A).min())
-        step = section.along(x - section.center)
-        point = section.center + step / max(1.0, -frame.eigenvalues(step).min())
-        tried.append(Lowest(bound, point, max(0.0, float(c @ point - bound))))
-        if tried[-1].gap > 1e-5 * abs(bound):
+
+def lowest(section: Section, functions: Array, accuracy: float = ACCURACY) -> Lowest:
+    """Minimise each row's ``f @ x`` over a bounded section, without the user's nonlinear constraints.
+
+    Any y gives a bound, ``f @ x >= b @ y + tr(x) λ_min(f - A'y)``, since the trace is fixed. So a poor solve
+    gives a loose bound and never a wrong one.
+    """
+    (A, b), slopes = section.equations, section.along(functions)
+    sizes = np.linalg.norm(slopes, axis=1, keepdims=True)
+    x, y = np.tile(section.center, (len(functions), 1)), np.zeros((len(functions), len(A)))
+    varies = sizes[:, 0] > SOLVER_ACCURACY * np.linalg.norm(functions, axis=1) / sum(section.sizes)
+    if varies.any():
+        x[varies], y[varies] = _proposals(section, slopes[varies] / sizes[varies], accuracy)
+    bound, point, gap, y = _checked(section, slopes, x, sizes * y)
+    return Lowest(bound + functions @ (b @ A), point, gap, y + functions @ A.T)
+
+
+def _checked(section: Section, c: Array, x: Array, y: Array) -> Lowest:
+    """The bound that y proves, and x moved into the set."""
+    (A, b), cone = section.equations, section.cone
+    bound = y @ b + sum(section.sizes) * cone.eigenvalues(c - y @ A).min(axis=1)
+    steps = section.along(x - section.center)
+    point = section.center + steps / np.maximum(1.0, -cone.eigenvalues(steps).min(axis=1, keepdims=True))
+    return Lowest(bound, point, np.maximum(0.0, (c * point).sum(axis=1) - bound), y)
+
+
+def _proposals(section: Section, c: Array, accuracy: float) -> tuple[Array, Array]:
+    """Primal and dual points for objectives of unit length. CVXPY's solvers take over what stays loose."""
+    (A, b), solver = section.equations, section.solver
+    x, y = np.tile(section.center, (len(c), 1)), np.zeros((len(c), len(A)))
+    if solver.name == "auto":
+        x, y = interior_point(section.sizes, c, A, b, accuracy=accuracy)
+    found = _checked(section, c, x, y)
+
+    def attempt(one: Solver, k: int) -> None:
+        primal, dual = section.program.minimize(one, c[k], accuracy)
+        gap = _checked(section, c[[k]], primal[None], dual[None]).gap[0]
+        if gap < found.gap[k]:
+            x[k], y[k], found.gap[k] = primal, dual, gap
+        if gap > SOLVER_NOISE * abs(c[k] @ primal):
             raise SolverFailure("its bound is loose")
 
-    try:
-        section.solver.first_success(frame.sizes, attempt)
-    except SolverFailure:
-        if not tried or min(found.gap / abs(found.bound) for found in tried) > 1e-2:
-            raise
-    return min(tried, key=lambda found: found.gap)
+    for k in np.flatnonzero(found.gap > SOLVER_NOISE * np.abs(found.bound)).tolist():
+        with suppress(SolverFailure):
+            solver.first_success(section.sizes, lambda one, k=k: attempt(one, k))  # type: ignore[misc]
+    return x, y
 
 
-def _capped(section: Section, c: Array) -> Lowest:
-    """The value is convex in the cap, so it is final once the cap's multiplier vanishes."""
-    frame, (A, b) = section.frame, section.equations
-    sizes, pulls, limit = (*frame.sizes, 1), [], Lowest(-np.inf, None)
-    for cap in _CAPS:
-        trace = section.center / (cap * sum(frame.sizes))
-        rows = np.block([[A, np.zeros((len(A), 1))], [trace, np.ones(1)]])
+def lowest_unbounded(section: Section, vectors: Array) -> tuple[Array, list[float | None], Array]:
+    """For functions of the user's cost: bounds, the caps at which they are attained, and gaps.
 
-        def attempt(one: Solver, rows: Array = rows) -> tuple[float, float, Array]:
-            x, y = minimize(one, sizes, np.append(c, 0), rows, np.append(b, 1))
-            x, value = x[:-1], float(b @ y[:-1] + y[-1])
-            value += min(0.0, frame.eigenvalues(c - y @ rows[:, :-1]).min()) * (section.center @ x)
-            if abs(c @ x - value) + np.linalg.norm(A @ x - b) > 1e-3 * (1 + abs(value)):
-                raise SolverFailure("its bound is loose")
-            return value, abs(float(y[-1])), x
-
-        try:
-            value, pull, x = section.solver.first_success(sizes, attempt)
-        except SolverFailure:
-            if cap == _CAPS[0]:
-                raise
+    The least value is convex in the cap, so it is final once the cap is inactive. If it moves less and less
+    instead, it has a finite limit that no cost attains.
+    """
+    values, gaps = np.zeros((len(CAPS), len(vectors))), np.zeros(len(vectors))
+    caps: list[float | None] = [None] * len(vectors)
+    for c, cap in enumerate(CAPS):
+        if not (waiting := [k for k, settled in enumerate(caps) if settled is None]):
             break
-        if pull <= 1e-7 * (1 + abs(value)):
-            return Lowest(value - pull, x, abs(float(c @ x) - value) + pull)
-        # A pull that fades as the cap grows means a finite limit that no cost attains.
-        pulls.append(pull)
-        fading = len(pulls) > 2 and 64 * pulls[-1] < 8 * pulls[-2] < pulls[-3]
-        limit = Lowest(value - 3 * pull, None, 3 * pull) if fading else Lowest(-np.inf, None)
-    return limit
+        part = section.capped(cap)
+        functions = part.function(vectors[waiting])
+        found = lowest(part, functions)
+        values[c:, waiting], gaps[waiting] = found.bound, found.gap
+        constant = np.linalg.norm(part.along(functions), axis=1) < DEFINITE * np.linalg.norm(
+            functions, axis=1
+        )
+        for k in np.array(waiting)[constant | (found.point[:, -1] > _ROOM)]:
+            caps[k] = cap
+    # A limit is approached at least like the root of the cap, so each fall is a tenth of the last.
+    falls, unsettled = -np.diff(values, axis=0), np.array([cap is None for cap in caps])
+    rest = np.where((5 * falls[1:] < falls[:-1]).all(axis=0), np.abs(falls[-1]), np.inf)
+    rest[~unsettled] = 0
+    return values[-1] - rest, caps, gaps + np.where(np.isfinite(rest), rest, 0)
 
 
-def _constrained(section: Section, c: Array, relaxed: Lowest) -> Lowest:
-    """Under the user's own constraints. If that fails, the bound without them still holds."""
+def lowest_constrained(section: Section, function: Array) -> Array | None:
+    """The minimiser under the user's own constraints. Where there is none, the bound without them holds."""
+    slope = section.along(function)
     with suppress(SolverFailure):
-        point = section.optimize(lambda x: (c @ x, []))
-        if np.linalg.norm(point) < _CAPS[2]:
-            return Lowest(float(c @ point), point)
-    return Lowest(relaxed.bound, None, relaxed.gap)
+        point = section.optimize(lambda x: (slope / (np.linalg.norm(slope) or 1.0) @ x, []))
+        return point if np.linalg.norm(point) < CAPS[-2] else None
+    return None
+
+
+def constrained_ratio(section: Section, top: Array, bottom: Array) -> Range:
+    """Dinkelbach's iteration, since the user's constraints do not survive a change of scale."""
+    f, g = section.function(top), section.function(bottom)
+    (low, high), ends = value_ranges(section, bottom[None])[0], []
+    if low <= NEGLIGIBLE * high and high >= NEGLIGIBLE * low:
+        return Range(-np.inf, np.inf, dual=False)
+    for sign in np.sign(high) * np.array([1, -1]):
+        ratio = 0.0
+        for _ in range(DINKELBACH_STEPS):
+            if (point := lowest_constrained(section, sign * (f - ratio * g))) is None:
+                return Range(-np.inf, np.inf, dual=False)
+            previous, ratio = ratio, f @ point / (g @ point)
+            if abs(ratio - previous) <= NEGLIGIBLE * abs(ratio) and previous:
+                break
+        ends.append(float(ratio))
+    return Range(ends[0], ends[1], dual=False)
+
+
+def section_at(problem: Problem, cone: SlackCone, normalization: Array, solver: Solver) -> Section | None:
+    """The section where a function of the user's cost is 1, or None if it is never positive on the cone."""
+    if all((np.linalg.eigvalsh(block) > 0).all() for block in split(normalization, problem.sizes)):
+        return Section(problem, cone, normalization, True, solver)
+    balanced_trace = problem.embedding.apply(problem.embedding.identity())[: problem.space.width]
+    whole = Section(problem, cone, balanced_trace * problem.space.stretch, True, solver)
+    function = whole.function(normalization)
+    found = lowest(whole, np.array([function, -function]))
+    low, high = found.bound[0], -found.bound[1]
+    if high <= NEGLIGIBLE * max(abs(low), np.linalg.norm(function)):
+        return None
+    # The centre has to have a positive value, so it moves towards the largest if need be.
+    value = function @ whole.center
+    share = max(0.0, (high / 2 - value) / (high - value)) if value < _ROOM * high else 0.0
+    cone = whole.cone.centered(whole.center + share * (found.point[1] - whole.center))
+    return Section(problem, cone, normalization, bool(low > NEGLIGIBLE * high), solver)

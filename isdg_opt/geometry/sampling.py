@@ -9,8 +9,13 @@ import numpy as np
 from isdg_opt.geometry.extreme import chord
 from isdg_opt.geometry.section import Section
 from isdg_opt.model.arrays import Array
+from isdg_opt.tolerances import DEFINITE
 
-_EDGE = 1e-9
+_CHAIN_ENTRIES = 6000
+"""Chains with this many coordinates together take a step in hardly more time than one."""
+
+_SHRINKINGS = 60
+"""A chord that was cut at random this often has shrunk to round-off."""
 
 
 def hit_and_run(
@@ -23,18 +28,18 @@ def hit_and_run(
     d, width = section.dimension, len(start)
     if d == 0:
         return np.tile(start, (count, 1))
-    chains = min(count, 4 if section.custom else max(8, 6000 // width))
+    chains = min(count, 4 if section.custom else max(8, _CHAIN_ENTRIES // width))
     meets = section.custom.tester(0.0) if section.custom else None
     points = np.tile(start, (chains, 1))
 
     def advance(steps: int) -> Array:
         for _ in range(steps):
             directions = section.along(rng.standard_normal(points.shape))
-            low, high = chord(section.frame, points, directions)
-            moves = low + (high - low) * rng.uniform(_EDGE, 1 - _EDGE, chains)
+            low, high = chord(section.embedding, points, directions)
+            moves = low + (high - low) * rng.uniform(DEFINITE, 1 - DEFINITE, chains)
             for k in range(chains if meets else 0):
                 # Shrinking the chord towards the current point keeps the uniform law.
-                for _ in range(60):
+                for _ in range(_SHRINKINGS):
                     if meets and meets(section.coordinates(points[k] + moves[k] * directions[k])):
                         break
                     (low if moves[k] < 0 else high)[k] = moves[k]

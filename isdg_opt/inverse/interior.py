@@ -69,7 +69,7 @@ def _iterate(
 ) -> tuple[Array, Array]:
     """Step all programs together, and drop each when it has converged or stalled."""
     x, y = np.tile(cone.identity, (len(c), 1)), np.zeros(b.shape)
-    z = x * np.maximum(np.abs(c).max(axis=1, keepdims=True), accuracy)
+    z = x * np.maximum(_length(c) / np.sqrt(cone.degree), accuracy)[:, None]
     best_x, best_y = x.copy(), y.copy()
     least, waited, running = np.full(len(c), np.inf), np.zeros(len(c), int), np.arange(len(c))
     for _ in range(_MOST_STEPS):

@@ -13,7 +13,8 @@ import numpy as np
 from isdg_opt.errors import ConvergenceError, DataWarning, GeometryError, InputError
 from isdg_opt.geometry.solution_set import SolutionSet
 from isdg_opt.inverse.certificate import Certificate, Status, Verdict
-from isdg_opt.inverse.problem import Observed, Problem
+from isdg_opt.inverse.observed import Observed
+from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.search import decide
 from isdg_opt.inverse.solver import Solver
 from isdg_opt.io.files import PathLike
@@ -111,7 +112,7 @@ class PlayerResult:
     @property
     def has_enough_equations(self) -> bool:
         """Whether the gains have at least as many entries as the structure has unknowns, scale aside."""
-        return self._metric.equations >= self._problem.rule_cone.dimension - 1
+        return self._metric.equations >= self._problem.space.rule_cone.dimension - 1
 
     @cached_property
     def nearest(self) -> Nearest | None:

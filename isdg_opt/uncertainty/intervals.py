@@ -157,10 +157,10 @@ class Profile:
         """``cost`` fits best, and ``explained`` says that its residual is zero."""
         self.metric, self.problem, self.solver = metric, metric.problem, solver
         self.level = level
-        self.theta = self.problem.theta_of(cost)
-        self.cone = self.problem.rule_cone.centered(self.problem.point(self.theta), floor=1e-4)
+        self.theta = self.problem.space.theta_of(cost)
+        self.cone = self.problem.space.rule_cone.centered(self.problem.space.point(self.theta), floor=1e-4)
         self.scale = self._pull(self.problem.rules.normalization.vector)
-        self.rows = self.cone.frame.pull(self.problem.rows)
+        self.rows = self.cone.embedding.adjoint(self.problem.rows)
         self.surplus = unabsorbed(self.problem, self.theta)
         whitener, compliance = metric.linearize(None, self.theta)
         residual = whitener @ compliance @ self.problem.rows @ self.theta
@@ -181,7 +181,7 @@ class Profile:
         return ends + 0.0
 
     def _pull(self, vector: Array) -> Array:
-        return self.cone.frame.pull(self.problem.function(vector))
+        return self.cone.embedding.adjoint(self.problem.space.function(vector))
 
     def _program(self, theta: Array) -> tuple[ResidualProgram, float]:
         """The program with the weights of ``theta``, and the largest residual that it admits."""
@@ -211,7 +211,7 @@ class Profile:
                     value = min(value, values[-1])
                     return start if start - value <= 1e-12 * abs(start) else value
                 values.append(value)
-                theta = self.problem.theta(self.problem.admissible(self.cone.frame.push(point)))
+                theta = self.problem.space.theta(self.problem.space.admissible(self.cone.embedding.apply(point)))
                 program, radius = self._program(theta)
         except (SolverFailure, np.linalg.LinAlgError):
             return -np.inf

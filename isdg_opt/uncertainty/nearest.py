@@ -52,7 +52,7 @@ def nearest_cost(metric: Metric, solver: Solver) -> Fit:
     """A local minimum of the distance. Far from every equilibrium, the better of two starts."""
     problem = metric.problem
     with np.errstate(all="ignore"):
-        inner = problem.frame.push(allowed_point(problem, solver))
+        inner = problem.embedding.apply(allowed_point(problem, solver))
         theta = inner
         for _ in range(2):
             whitener, compliance = metric.linearize(None, _scaled(problem, theta + 1e-3 * inner))
@@ -64,7 +64,7 @@ def nearest_cost(metric: Metric, solver: Solver) -> Fit:
         far = best is None or np.linalg.norm(best.change) > 0.1 * np.linalg.norm(
             problem.loops[0].gain(problem.i)
         )
-        again = far and not problem.rules.custom and (best is None or problem.frame.dimension <= _LARGE)
+        again = far and not problem.rules.custom and (best is None or problem.embedding.dimension <= _LARGE)
         if again and (start := _respond(problem, inner)):
             other = _refined(metric, solver, start)
             best = min(best or other, other, key=lambda state: _distance(metric, state))
@@ -80,34 +80,34 @@ def nearest_cost(metric: Metric, solver: Solver) -> Fit:
 def _scaled(problem: Problem, theta: Array) -> Array:
     """At tr R_ii = 1 in balanced units, or at the scale where the user's own constraints apply."""
     blocks = split(theta, problem.sizes)
-    return theta / ((problem.rules.custom and problem.scale(blocks)) or np.trace(blocks[1 + problem.i]))
+    return theta / ((problem.rules.custom and problem.space.scale(blocks)) or np.trace(blocks[1 + problem.i]))
 
 
 def _fit(metric: Metric, solver: Solver, theta: Array, rows: Array, offset: Array, kept: float) -> Array:
     """The convex fit at the scale of ``theta``, in which R_ii keeps the share ``kept`` of its size there."""
     problem = metric.problem
     theta = _scaled(problem, theta)
-    spectra = problem.frame.spectra(problem.point(theta))
+    spectra = problem.embedding.spectra(problem.space.point(theta))
     floor = 1e-4 * max(values[-1] for values, _ in spectra)
-    cone = problem.rule_cone.transformed(
+    cone = problem.space.rule_cone.transformed(
         [
-            vectors * np.sqrt(np.maximum(values, 1e-8 * floor if piece.weight in problem.positive else floor))
-            for piece, (values, vectors) in zip(problem.frame.pieces, spectra)
+            vectors * np.sqrt(np.maximum(values, 1e-8 * floor if piece.weight in problem.space.positive else floor))
+            for piece, (values, vectors) in zip(problem.embedding.blocks, spectra)
         ]
     )
-    scale = cone.frame.identity(lambda w: (w == 1 + problem.i) / problem.sizes[1 + problem.i])
+    scale = cone.embedding.identity(lambda w: (w == 1 + problem.i) / problem.sizes[1 + problem.i])
     if problem.rules.custom:
-        scale = cone.frame.pull(problem.function(problem.rules.normalization.vector))
-    rows = cone.frame.pull(rows)
+        scale = cone.embedding.adjoint(problem.space.function(problem.rules.normalization.vector))
+    rows = cone.embedding.adjoint(rows)
     size = np.linalg.norm(offset) or np.linalg.norm(rows, 2) * 1e-2 or 1.0
-    least = kept * cone.frame.identity(lambda w: w in problem.positive)
+    least = kept * cone.embedding.identity(lambda w: w in problem.space.positive)
     point = ResidualProgram(problem, cone, scale, rows / size, offset / size, metric.norm, least).fit(solver)
-    return cone.frame.push(cone.project(point))
+    return cone.embedding.apply(cone.project(point))
 
 
 def _respond(problem: Problem, theta: Array, starts: list[ClosedLoop] | None = None) -> _State | None:
     i = problem.i
-    blocks = problem.admissible(_scaled(problem, theta))
+    blocks = problem.space.admissible(_scaled(problem, theta))
     try:
         loops = [best_response(loop, i, blocks) for loop in starts or problem.loops]
     except ConvergenceError:
@@ -116,7 +116,7 @@ def _respond(problem: Problem, theta: Array, starts: list[ClosedLoop] | None = N
         if np.linalg.norm(loop.gain(i)) < 1e-13 * np.linalg.norm(seen.gain(i)):
             loops[c] = loop.with_gain(i, 0 * loop.gain(i))
     change = np.concatenate([(new.gain(i) - old.gain(i)).ravel() for new, old in zip(loops, problem.loops)])
-    return _State(problem.theta(blocks), loops, change)
+    return _State(problem.space.theta(blocks), loops, change)
 
 
 def _distance(metric: Metric, state: _State) -> float:
@@ -143,17 +143,17 @@ def _refined(metric: Metric, solver: Solver, state: _State) -> _State:
             if values[1 + problem.i][0] < 1e-9 * max(block[-1] for block in values):
                 break
             state = trial
-            if reached > distance * (1 - (1e-2 if problem.frame.dimension > _LARGE else 1e-5)):
+            if reached > distance * (1 - (1e-2 if problem.embedding.dimension > _LARGE else 1e-5)):
                 break
     return state
 
 
 def active_ranks(problem: Problem, point: Array) -> list[int]:
     """Each block's rank at a fitted cost."""
-    spectra = problem.frame.spectra(point)
+    spectra = problem.embedding.spectra(point)
     own = max(
         values[-1]
-        for piece, (values, _) in zip(problem.frame.pieces, spectra)
+        for piece, (values, _) in zip(problem.embedding.blocks, spectra)
         if piece.weight == 1 + problem.i
     )
     return [int((values > ACTIVE * max(own, values[-1])).sum()) for values, _ in spectra]
@@ -161,11 +161,11 @@ def active_ranks(problem: Problem, point: Array) -> list[int]:
 
 def _snapped(problem: Problem, theta: Array) -> Array:
     """With the eigenvalues that the fit drove towards zero set to zero."""
-    point, pieces = problem.point(theta), problem.frame.pieces
+    point, pieces = problem.space.point(theta), problem.embedding.blocks
     ranks = [
-        p.size if p.weight in problem.positive else r for p, r in zip(pieces, active_ranks(problem, point))
+        p.size if p.weight in problem.space.positive else r for p, r in zip(pieces, active_ranks(problem, point))
     ]
-    return problem.frame.push(problem.rule_cone.polished(point, ranks))
+    return problem.embedding.apply(problem.space.rule_cone.polished(point, ranks))
 
 
 def _certified(metric: Metric, state: _State) -> Fit | None:

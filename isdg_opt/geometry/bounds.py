@@ -1,0 +1,164 @@
+"""Outer bounds of a solution set, and what to say where round-off in the gain has widened them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, replace
+from functools import cached_property
+
+import numpy as np
+
+from isdg_opt.errors import GeometryError
+from isdg_opt.geometry.face import SMALL_LEAK, VISIBLE, Face, minimal_face
+from isdg_opt.geometry.ranges import NEGLIGIBLE, Range, section_at, value_ranges
+from isdg_opt.geometry.relaxation import Relaxation
+from isdg_opt.geometry.section import Section
+from isdg_opt.inverse.problem import Problem
+from isdg_opt.inverse.solver import Solver
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.coordinates import split
+from isdg_opt.model.cost import Cost
+from isdg_opt.model.entries import Entry
+from isdg_opt.parallel import one_thread, progress_bar
+from isdg_opt.tolerances import ROUND_OFF
+
+_LAST_DIGITS = 100 * ROUND_OFF
+"""A range this narrow, beside the central cost's largest entry, is what round-off leaves of one number."""
+
+_NAMED = 4
+"""A note names this many entries, and counts the rest."""
+
+_BATCH_ENTRIES = 25_000
+"""Entries are bounded in batches of about this many coordinates, between two moves of the progress bar."""
+
+_LONG_WORK = 2e6
+"""From this product of entries, equations and coordinates, bounds take seconds and show their progress."""
+
+
+class Cones:
+    """The solution set from inside, as its ``face``, and from outside, with equations that are widened."""
+
+    def __init__(self, problem: Problem, cost: Cost, solver: Solver) -> None:
+        self.problem, self.solver = problem, solver
+        self._known = problem.space.point(problem.space.theta_of(cost))
+        self.relaxation, self._start = Relaxation.for_round_off(problem).around(
+            problem.embedding, self._known
+        )
+
+    @cached_property
+    def face(self) -> Face:
+        return minimal_face(self.problem, self.relaxation, self._start, self._known)
+
+    def inner(self, normalization: Array) -> Section | None:
+        """The members at this scale, or None if there are none."""
+        return section_at(self.problem, self.face.cone, normalization, self.solver)
+
+    def outer(self, normalization: Array) -> Section | None:
+        """Every cost at this scale that is exact up to round-off."""
+        return section_at(self.problem, self.relaxation.cone(self._start), normalization, self.solver)
+
+    def ratio(self, top: Array, bottom: Array) -> Range:
+        """The range of ``top / bottom`` is that of ``±top`` on the sections where ``±bottom`` is 1."""
+        parts = [
+            Bounds(self, section).of_functions(sign * top[None])[0]
+            for sign in (1, -1)
+            if (section := self.inner(sign * bottom))
+        ]
+        if not parts:
+            raise GeometryError("The denominator is zero for every cost of the set.")
+        low, high, gap, dual, round_off = zip(*map(astuple, parts))
+        return Range(min(low), max(high), max(gap), all(dual), max(round_off))
+
+
+class Bounds:
+    """Ranges that hold every cost of ``cones`` at the scale of its section ``inner``."""
+
+    def __init__(self, cones: Cones, inner: Section) -> None:
+        self._cones, self._inner = cones, inner
+        self._entries: dict[Entry, Range] = {}
+
+    def of_functions(self, vectors: Array) -> list[Range]:
+        """A thick set needs only its own programs, widened by their multipliers. A thin one needs its own."""
+        if self._leak is not None:
+            return value_ranges(self._inner, vectors, self._leak)
+        found = []
+        for outer, inner in zip(value_ranges(self._outer, vectors), value_ranges(self._inner, vectors)):
+            low, high = min(outer.low, inner.low), max(outer.high, inner.high)
+            round_off = sum(a - b for a, b in ((inner.low, low), (high, inner.high)) if a != b)
+            found.append(replace(outer, low=low, high=high, round_off=round_off))
+        return found
+
+    def of_entries(self, entries: Sequence[Entry]) -> list[Range]:
+        waiting = [entry for entry in dict.fromkeys(entries) if entry not in self._entries]
+        for batch in in_batches(self._inner, waiting, "Bounds"):
+            found = self.of_functions(np.array([entry.vector(self._inner.problem.sizes) for entry in batch]))
+            self._entries.update(zip(batch, (tidied(self._inner, *pair) for pair in zip(batch, found))))
+        return [self._entries[entry] for entry in entries]
+
+    def kind(self, found: Range, at_unit_trace: bool) -> str:
+        """What a range says about its entry. Unit trace allows any entry a width of 1."""
+        width = found.high - found.low
+        if self._is_undetermined(found):
+            return "undetermined"
+        if width <= _LAST_DIGITS * self._size:
+            return "fixed"
+        return "free" if width == np.inf or (at_unit_trace and width > 1 - VISIBLE) else "bounded"
+
+    def note(self, entries: Sequence[Entry]) -> str:
+        """Sentences that name the entries whose ranges round-off has visibly widened, if there are any."""
+        system, undetermined, widened = self._inner.problem.system, list[str](), list[str]()
+        for entry, found in zip(entries, self.of_entries(entries)):
+            if found.round_off > VISIBLE * self._size:
+                (undetermined if self._is_undetermined(found) else widened).append(entry.label(system))
+        sentences = [f"The gain hardly depends on {_some(undetermined)}, which it leaves undetermined."]
+        sentences.append(f"The ranges are widened for round-off in the gain at {_some(widened)}.")
+        return " ".join(text for text, names in zip(sentences, (undetermined, widened)) if names)
+
+    def _is_undetermined(self, found: Range) -> bool:
+        return found.round_off > VISIBLE * self._size and 2 * found.round_off >= max(-found.low, found.high)
+
+    @cached_property
+    def _size(self) -> float:
+        return float(np.abs(self._inner.coordinates(self._inner.center)).max())
+
+    @cached_property
+    def _leak(self) -> Array | None:
+        """None where the first-order effect of round-off does not bound it."""
+        if not self._inner.bounded or self._inner.sizes != self._inner.problem.embedding.sizes:
+            return None
+        leak = self._cones.relaxation.leak(self._inner.cone)
+        return leak if np.linalg.norm(leak, axis=0).sum() < SMALL_LEAK else None
+
+    @cached_property
+    def _outer(self) -> Section:
+        section = self._cones.outer(self._inner.normalization)
+        if section is None:
+            raise GeometryError("The normalising entry is too near zero to bound the others. Choose another.")
+        return section
+
+
+def in_batches(section: Section, entries: Sequence[Entry], label: str) -> Iterator[Sequence[Entry]]:
+    """The entries a few at a time, on one BLAS thread, which is faster for such small matrices."""
+    size, work = max(1, _BATCH_ENTRIES // len(section.center)), len(entries) * section.cone.rows.size
+    with one_thread(), progress_bar(label, len(entries), None if work > _LONG_WORK else False) as advance:
+        for start in range(0, len(entries), size):
+            yield entries[start : start + size]
+            advance(len(entries[start : start + size]))
+
+
+def tidied(section: Section, entry: Entry, found: Range) -> Range:
+    """A range that agrees to seven digits is one number, and a diagonal entry is never negative."""
+    center, (low, high) = (
+        split(section.coordinates(section.center), section.problem.sizes)[entry.weight],
+        found,
+    )
+    size = np.sqrt(abs(center[entry.row, entry.row] * center[entry.column, entry.column]))
+    if high - low <= NEGLIGIBLE * size:
+        low = high = 0.0 if max(-low, high) <= NEGLIGIBLE * size else (low + high) / 2
+    if entry.row == entry.column:
+        low, high = low if low > NEGLIGIBLE * min(high, size) else 0.0, max(high, 0.0)
+    return replace(found, low=low, high=high)
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)

@@ -1,0 +1,124 @@
+"""The equations ``M_i θ = 0`` widened to ``|M_i θ| ≤ ρ(θ)``. This is where bounds allow for round-off.
+
+Each radius ρ_k is a linear function of the cost that is never negative, so the widened set is again a cone.
+It has an interior however thin the exact set is, and it holds every cost that is exact up to round-off.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from isdg_opt.forward.loop import ClosedLoop
+from isdg_opt.geometry.slack_cone import SlackCone, orthonormalized, whitening
+from isdg_opt.inverse.cone import svd
+from isdg_opt.inverse.embedding import Embedding
+from isdg_opt.inverse.problem import Problem
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.coordinates import join, split
+from isdg_opt.tolerances import EPSILON
+
+_LAST_DIGITS = 8 * EPSILON
+"""The relative error that an exact gain or plant may have in each entry, from the arithmetic that made it."""
+
+_PROBED_ENTRIES = 1000
+"""Round-off is sampled up to four times. A matrix of this many entries is a sample by itself."""
+
+_ABOVE_NOISE = 10
+"""An equation counts towards the rank if its singular value is this many times what round-off can give."""
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """The costs with ``|rows @ theta| <= radii @ theta``. The structure's rows come first, then M_i's."""
+
+    rows: Array
+    radii: Array
+
+    @classmethod
+    def for_round_off(cls, problem: Problem) -> Relaxation:
+        """Measure the error of M_i by building it again with other last digits in the plant and the gains."""
+        rules, rng = problem.space.rule_rows, np.random.default_rng(0)
+        moved = np.zeros(problem.rows.shape)
+        for _ in range(np.clip(_PROBED_ENTRIES // moved.shape[1], 1, 4)):
+            rows = problem.equations([_with_other_last_digits(loop, rng) for loop in problem.loops])
+            moved = np.maximum(moved, np.abs(rows - problem.rows))
+        rows = np.vstack([rules, problem.rows])
+        errors = np.vstack([0 * rules, moved]) + _LAST_DIGITS * np.abs(rows)
+        # For semidefinite X, |<E, X>| <= Σ_a (Σ_b |E_ab|) X_aa.
+        blocks = split(errors, problem.space.outer)
+        radii = join([block.sum(axis=2)[..., None] * np.eye(block.shape[1]) for block in blocks])
+        # A trace of R_ii keeps every radius positive at every admissible cost.
+        own = problem.embedding.apply(problem.embedding.identity(lambda w: w == 1 + problem.i))
+        return cls(rows, radii + EPSILON * np.outer(radii.max(axis=1) + EPSILON**2, own))
+
+    def times(self, factor: float) -> Relaxation:
+        return replace(self, radii=factor * self.radii)
+
+    def around(self, embedding: Embedding, point: Array) -> tuple[Relaxation, Embedding]:
+        """Radii wide enough for a semidefinite point, and coordinates with the identity just beside it.
+
+        A residual beyond round-off shows that the gain is less exact than that, and widens every equation.
+        """
+        theta, identity = embedding.apply(point), embedding.identity()
+        reach = np.linalg.norm(embedding.adjoint(self.rows), axis=1) * np.linalg.norm(identity)
+        lift = 1 / max(1 / EPSILON / np.abs(point).max(), 4 * (reach / (self.radii @ theta)).max())
+        embedding = embedding.then(whitening(embedding, np.where(identity, np.abs(point) + lift, point)))
+        theta = embedding.apply(embedding.identity())
+        residuals, radii = np.abs(embedding.adjoint(self.rows) @ embedding.identity()), self.radii @ theta
+        excess = np.maximum(2 * residuals - radii, 0)
+        shared = np.minimum((excess / radii).max() * radii, excess.max())
+        return replace(
+            self, radii=self.radii + np.outer(shared, self._profile / (self._profile @ theta))
+        ), embedding
+
+    def cone(self, embedding: Embedding) -> SlackCone:
+        """The widened cone, with slacks ``ρ ∓ Mx``. If the identity lies inside, they are 1 there."""
+        rows, radii = embedding.adjoint(self.rows), embedding.adjoint(self.radii)
+        residual, radius = rows @ embedding.identity(), radii @ embedding.identity()
+        residual = residual * (np.abs(residual) < radius).all()
+        above, below = np.diag(radius - residual), np.diag(radius + residual)
+        equations = np.block([[2 * rows, above, -below], [-2 * radii, above, below]])
+        return SlackCone(embedding, orthonormalized(equations), 2 * len(rows))
+
+    def kernel(self, balanced: Embedding, embedding: Embedding) -> SlackCone:
+        """The cone ``Mx = κρ(x)`` through the identity of ``embedding``, which is exact up to round-off.
+
+        Equations that only round-off makes independent are left out. That is judged in the coordinates of
+        ``balanced``, scaled so that round-off is alike in all rows and columns.
+        """
+        theta = embedding.apply(embedding.identity())
+        shares = embedding.adjoint(self.rows) @ embedding.identity() / (self.radii @ theta)
+        profile = split(balanced.adjoint(self._profile), balanced.sizes)
+        even = balanced.then(
+            balanced.inner([np.diag(np.maximum(D.diagonal(), EPSILON**2) ** -0.5) for D in profile])
+        )
+        noise = even.adjoint(self.radii) @ even.identity()
+
+        def bent(where: Embedding) -> Array:
+            return (where.adjoint(self.rows) - shares[:, None] * where.adjoint(self.radii)) / noise[:, None]
+
+        left, singular, _ = svd(bent(even))
+        kept = left[:, singular > _ABOVE_NOISE * np.sqrt(len(noise))][:, : embedding.dimension - 1]
+        rows = bent(embedding) if kept.shape[1] == len(noise) else kept.T @ bent(embedding)
+        return SlackCone(embedding, orthonormalized(rows)).through_identity()
+
+    def leak(self, kernel: SlackCone) -> Array:
+        """The L for which every widened cost of the identity's trace has ``kernel.rows @ x = Lu``, |u| ≤ 1."""
+        rows, radii = kernel.adjoint(self.rows), kernel.adjoint(self.radii)
+        inside = rows @ kernel.rows.T
+        widest = np.linalg.norm(radii, axis=1) + np.linalg.norm(rows - inside @ kernel.rows, axis=1)
+        return np.linalg.pinv(inside / widest[:, None], rcond=0) * sum(kernel.sizes)
+
+    @property
+    def _profile(self) -> Array:
+        """The typical radius. It is zero for a weight that the gain does not depend on at all."""
+        return (self.radii / self.radii.max(axis=1, keepdims=True)).mean(axis=0)
+
+
+def _with_other_last_digits(loop: ClosedLoop, rng: np.random.Generator) -> ClosedLoop:
+    def moved(matrix: Array) -> Array:
+        return matrix * (1 + _LAST_DIGITS * rng.choice((-1, 1), matrix.shape))
+
+    return ClosedLoop(replace(loop.plant, A=moved(loop.plant.A), B=moved(loop.plant.B)), moved(loop.K))

@@ -85,7 +85,7 @@ class _Trend(NamedTuple):
 
 
 def _hides_a_weight(problem: Problem, trend: _Trend) -> bool:
-    """Whether a diagonal entry falls like ε, so that the gain hardly feels it, and yet shows in the user's units."""
+    """Whether a diagonal entry falls like ε, as the gain hardly feels it, yet shows in the user's units."""
     diagonal = join([np.eye(size) for size in problem.sizes]) > 0
     thin, thick = (problem.space.coordinates(theta)[diagonal] for theta in trend.centers)
     return bool(thin[thick > _WIDER**_VANISHES * thin].sum() > VISIBLE * thin.sum())

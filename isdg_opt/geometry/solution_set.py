@@ -101,7 +101,7 @@ class SolutionSet:
 
     @property
     def is_sharp(self) -> bool:
-        """False where the gain's last digits decide which weights may be zero. ``dimension`` then says little."""
+        """False where the gain's last digits decide which weights are zero. The dimension is then open."""
         return self.is_empty or self._cones.face.sharp
 
     @property

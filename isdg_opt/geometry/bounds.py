@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
 from functools import cached_property
 
@@ -31,7 +31,7 @@ _NAMED = 4
 _BATCH_ENTRIES = 25_000
 """Entries are bounded in batches of about this many coordinates, between two moves of the progress bar."""
 
-_LONG_WORK = 2e6
+LONG_WORK = 2e6
 """From this product of entries, equations and coordinates, bounds take seconds and show their progress."""
 
 
@@ -90,9 +90,7 @@ class Bounds:
 
     def of_entries(self, entries: Sequence[Entry]) -> list[Range]:
         waiting = [entry for entry in dict.fromkeys(entries) if entry not in self._entries]
-        for batch in in_batches(self._inner, waiting, "Bounds"):
-            found = self.of_functions(np.array([entry.vector(self._inner.problem.sizes) for entry in batch]))
-            self._entries.update(zip(batch, (tidied(self._inner, *pair) for pair in zip(batch, found))))
+        self._entries.update(zip(waiting, entry_ranges(self._inner, waiting, self.of_functions)))
         return [self._entries[entry] for entry in entries]
 
     def kind(self, found: Range, at_unit_trace: bool) -> str:
@@ -137,21 +135,24 @@ class Bounds:
         return section
 
 
-def in_batches(section: Section, entries: Sequence[Entry], label: str) -> Iterator[Sequence[Entry]]:
-    """The entries a few at a time, on one BLAS thread, which is faster for such small matrices."""
+def entry_ranges(
+    section: Section, entries: Sequence[Entry], ranges: Callable[[Array], list[Range]]
+) -> list[Range]:
+    """``ranges`` of the entries, a few at a time and on one BLAS thread, which is faster at these sizes."""
     size, work = max(1, _BATCH_ENTRIES // len(section.center)), len(entries) * section.cone.rows.size
-    with one_thread(), progress_bar(label, len(entries), None if work > _LONG_WORK else False) as advance:
+    found: list[Range] = []
+    with one_thread(), progress_bar("Bounds", len(entries), None if work > LONG_WORK else False) as advance:
         for start in range(0, len(entries), size):
-            yield entries[start : start + size]
-            advance(len(entries[start : start + size]))
+            batch = entries[start : start + size]
+            found += ranges(np.array([entry.vector(section.problem.sizes) for entry in batch]))
+            advance(len(batch))
+    center = split(section.coordinates(section.center), section.problem.sizes)
+    return [_tidied(center[entry.weight], entry, one) for entry, one in zip(entries, found)]
 
 
-def tidied(section: Section, entry: Entry, found: Range) -> Range:
+def _tidied(center: Array, entry: Entry, found: Range) -> Range:
     """A range that agrees to seven digits is one number, and a diagonal entry is never negative."""
-    center, (low, high) = (
-        split(section.coordinates(section.center), section.problem.sizes)[entry.weight],
-        found,
-    )
+    low, high = found
     size = np.sqrt(abs(center[entry.row, entry.row] * center[entry.column, entry.column]))
     if high - low <= NEGLIGIBLE * size:
         low = high = 0.0 if max(-low, high) <= NEGLIGIBLE * size else (low + high) / 2

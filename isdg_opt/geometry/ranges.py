@@ -65,7 +65,7 @@ class Lowest(NamedTuple):
 def value_ranges(section: Section, vectors: Array, leak: Array | None = None) -> list[Range]:
     """The range of each row, a linear function of the user's cost.
 
-    With the ``leak`` L of ``Relaxation.leak``, the equations may be off by Lu, which costs a bound ``|y'L|₁``.
+    With the L of ``Relaxation.leak``, the equations may be off by Lu, which costs a bound ``|y'L|₁``.
     """
     both = np.vstack([vectors, -vectors])
     bound, gap, widening = _lowest_values(section, both, leak)

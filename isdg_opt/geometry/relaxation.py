@@ -105,7 +105,7 @@ class Relaxation:
         return SlackCone(embedding, orthonormalized(rows)).through_identity()
 
     def leak(self, kernel: SlackCone) -> Array:
-        """The L for which every widened cost of the identity's trace has ``kernel.rows @ x = Lu``, |u| ≤ 1."""
+        """The L for which each widened cost with the trace of I has ``kernel.rows @ x = Lu``, |u| ≤ 1."""
         rows, radii = kernel.adjoint(self.rows), kernel.adjoint(self.radii)
         inside = rows @ kernel.rows.T
         widest = np.linalg.norm(radii, axis=1) + np.linalg.norm(rows - inside @ kernel.rows, axis=1)

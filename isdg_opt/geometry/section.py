@@ -99,7 +99,7 @@ class Section:
         return point / (self.scale @ point)
 
     def optimize(self, build: Callable[[Expression], Program]) -> Array:
-        """Minimise over the set and the user's own constraints. ``build(x)`` gives the rest of the program."""
+        """Minimise over the set and the user's own constraints. ``build(x)`` gives the rest."""
         A, b = self.equations
 
         def program(x: Expression) -> Program:

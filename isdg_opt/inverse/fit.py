@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from isdg_opt.inverse.cone import Cone, complement, svd
+from isdg_opt.inverse.interior import interior_point
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.programs import Solution, minimize, optimize
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
+from isdg_opt.tolerances import DEFINITE, EPSILON, SOLVER_NOISE
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
+
+_ACCEPTED = 10 * SOLVER_NOISE
+"""An answer may be off by this much: a little more than a solver's error at a degenerate optimum."""
+
+_ENDS = SOLVER_NOISE / 100
+"""What an interval's end is solved to. Its dual bound is used, so the error only widens it."""
 
 
 class _Ellipsoid(NamedTuple):
@@ -61,25 +74,26 @@ class ResidualProgram:
         """The point with the least norm."""
         if self._ellipsoid and self._allowed(self._ellipsoid.center):
             return self._ellipsoid.center
-        return self._solve(solver, self.bound, self.A, self.b).x
+        return self._solve(solver, self.bound, self.A, self.b).x[: len(self.floor)] + self.floor
 
     def size(self, point: Array) -> float:
         return float(np.linalg.norm(self.rows @ point + self.offset, self.norm))
 
-    def lowest(self, solver: Solver, function: Array, radius: float) -> tuple[Array, float]:
-        """The point within ``radius`` that has the least ``function``, and a lower bound on that value."""
-        if self._ellipsoid:
-            center, axes = self._ellipsoid
-            slope, room = axes @ function, np.sqrt(max(0.0, radius**2 - self.size(center) ** 2))
-            point = center - room * slope @ axes / (np.linalg.norm(slope) or 1.0)
-            if self._allowed(point):
-                return point, float(function @ point)
-        size = np.linalg.norm(function)
-        c = np.pad(function / size, (0, len(self.bound) - len(function)))
+    def _lowest_inside(self, function: Array, radius: float) -> Array | None:
+        """The minimiser over the ellipsoid alone, if the cone does not cut it off."""
+        if self._ellipsoid is None:
+            return None
+        center, axes = self._ellipsoid
+        slope, room = axes @ function, np.sqrt(max(0.0, radius**2 - self.size(center) ** 2))
+        point = center - room * slope @ axes / (np.linalg.norm(slope) or 1.0)
+        return point if self._allowed(point) else None
+
+    def _lowest_program(self, function: Array, radius: float) -> tuple[Array, Array, Array]:
+        """c, A and b, with an objective and rows of unit length."""
+        c = np.append(function / np.linalg.norm(function), np.zeros(len(self.bound) - len(function)))
         A, b = np.vstack([self.A, self.bound]), np.append(self.b, radius)
-        point, y = self._solve(solver, c, A, b)
-        value = float(function @ point)
-        return point, min(value, float(size * b @ y + function @ self.floor)) if len(y) else value
+        lengths = np.linalg.norm(A, axis=1)
+        return c, A / lengths[:, None], b / lengths
 
     @cached_property
     def _ellipsoid(self) -> _Ellipsoid | None:
@@ -89,7 +103,7 @@ class ResidualProgram:
             return None
         start, basis = np.linalg.lstsq(self.fixed, self.levels)[0], complement(self.fixed)
         left, singular, right = svd(self.rows @ basis.T)
-        if singular[-1] <= 1e-8 * singular[0]:
+        if singular[-1] <= EPSILON**0.5 * singular[0]:
             return None
         axes = right @ basis / singular[:, None]
         return _Ellipsoid(start - (self.rows @ start + self.offset) @ left @ axes, axes)
@@ -97,25 +111,70 @@ class ResidualProgram:
     def _allowed(self, point: Array) -> bool:
         return bool(self.cone.embedding.eigenvalues(point - self.floor).min() >= 0)
 
+    def _passes(self, c: Array, A: Array, b: Array, found: Solution) -> bool:
+        """Whether a solver's answer meets the equations, lies in the cone and has no duality gap."""
+        (x, y), point = found, found.x[: len(self.floor)]
+        broken = np.abs(A @ x - b) / (np.abs(A).max(axis=1) * np.abs(point).max() + np.abs(b) + DEFINITE)
+        values = self.cone.embedding.eigenvalues(point + self.floor)
+        gap = abs(c @ x - b @ y) / (1 + abs(c @ x)) if len(y) else 0.0
+        return bool(max(broken.max(), gap, -values.min() / np.abs(values).max()) <= _ACCEPTED)
+
     def _solve(self, solver: Solver, c: Array, A: Array, b: Array) -> Solution:
         custom, width = self.problem.rules.custom, len(self.floor)
 
-        def build(x: Any) -> tuple[Any, list[Any]]:
+        def build(x: Expression) -> tuple[Expression, list[Constraint]]:
             assert custom is not None
             lift = self.problem.space.coordinates(self.cone.embedding.apply(np.eye(width))).T
             return c @ x, [A @ x == b, *custom.on(lift @ (x[:width] + self.floor))]
 
         def attempt(one: Solver) -> Solution:
             if custom is None:
-                x, y = minimize(one, self.sizes, c, A, b, self.ball, accuracy=1e-9)
+                found = minimize(one, self.sizes, c, A, b, self.ball, accuracy=DEFINITE)
             else:
-                x, y = optimize(one, self.sizes, build, self.ball), np.zeros(0)
-            broken = np.abs(A @ x - b) / (np.abs(A).max(axis=1) * np.abs(x[:width]).max() + np.abs(b) + 1e-9)
-            values = self.cone.embedding.eigenvalues(x[:width] + self.floor)
-            gap = abs(c @ x - b @ y) / (1 + abs(c @ x)) if len(y) else 0.0
-            if not max(broken.max(), gap, -values.min() / np.abs(values).max()) <= 1e-4:
+                found = Solution(optimize(one, self.sizes, build, self.ball), np.zeros(0))
+            if not self._passes(c, A, b, found):
                 raise SolverFailure("its answer does not meet the program's conditions")
-            return Solution(x, y)
+            return found
 
-        x, y = solver.first_success(self.sizes, attempt)
-        return Solution(x[:width] + self.floor, y)
+        return solver.first_success(self.sizes, attempt)
+
+
+class Question(NamedTuple):
+    """What is the least ``function @ point`` among the points of ``program`` with a norm up to ``radius``?"""
+
+    program: ResidualProgram
+    function: Array
+    radius: float
+
+
+def lowest_within(solver: Solver, questions: Sequence[Question]) -> list[tuple[Array, float] | None]:
+    """For programs of one shape: each one's minimiser and a lower bound on its value, or None if it fails.
+
+    Least squares answers some. The rest are solved together, and CVXPY's solvers take over what fails.
+    """
+    points = [program._lowest_inside(function, radius) for program, function, radius in questions]
+    answers = [None if x is None else (x, float(q.function @ x)) for q, x in zip(questions, points)]
+    waiting = {k: q.program._lowest_program(*q[1:]) for k, q in enumerate(questions) if points[k] is None}
+    proposals: dict[int, Solution] = {}
+    if waiting and solver.name == "auto" and not (first := questions[0].program).problem.rules.custom:
+        c, A, b = map(np.array, zip(*waiting.values()))
+        proposals.update(
+            zip(waiting, map(Solution, *interior_point(first.sizes, c, A, b, first.ball, _ENDS)))
+        )
+    for k, (c, A, b) in waiting.items():
+        program, function, _ = questions[k]
+        with suppress(SolverFailure):
+            accepted = k in proposals and program._passes(c, A, b, proposals[k])
+            x, y = proposals[k] if accepted else program._solve(solver, c, A, b)
+            value = (
+                np.linalg.norm(function) * min(c @ x, b @ y if len(y) else np.inf) + function @ program.floor
+            )
+            answers[k] = x[: len(function)] + program.floor, float(value)
+    return answers
+
+
+def propose(solver: Solver, sizes: tuple[int, ...], c: Array, A: Array, b: Array) -> Solution:
+    """``minimize``, by the interior-point method unless a solver was chosen. The caller checks the answer."""
+    if solver.name == "auto":
+        return Solution(*interior_point(sizes, c, A, b))
+    return solver.first_success(sizes, lambda one: minimize(one, sizes, c, A, b))

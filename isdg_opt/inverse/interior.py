@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 
@@ -207,7 +208,7 @@ class _Product:
         identities = [np.ones(len(self.scalars)), *(np.eye(size).ravel() for _, size in self.blocks)]
         identities.append(np.eye(1, ball)[0])
         ends = np.cumsum([0, *map(len, identities)])
-        self.places = [slice(start, stop) for start, stop in zip(ends, ends[1:])]
+        self.places = [slice(start, stop) for start, stop in pairwise(ends)]
         kinds: list[type[_Orthant | _Semidefinite | _SecondOrder]] = [_Orthant]
         kinds += [*[_Semidefinite] * len(self.blocks), _SecondOrder]
         self.parts = [(kind, span) for kind, span in zip(kinds, self.places) if span.stop > span.start]

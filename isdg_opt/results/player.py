@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from isdg_opt.errors import ConvergenceError, DataWarning, GeometryError, InputError
-from isdg_opt.geometry.solution_set import SolutionSet
+from isdg_opt.errors import ConvergenceError, warn
+from isdg_opt.geometry.solution_set import EntryLike, SolutionSet
 from isdg_opt.inverse.certificate import Certificate, Status, Verdict
 from isdg_opt.inverse.observed import Observed
 from isdg_opt.inverse.problem import Problem
@@ -21,13 +20,15 @@ from isdg_opt.io.files import PathLike
 from isdg_opt.model.arrays import Array, as_choice, as_integer, as_level
 from isdg_opt.model.cost import Cost
 from isdg_opt.model.entries import Entry, as_entries
+from isdg_opt.printing import encodable
 from isdg_opt.results.conditions import Condition, condition_names
+from isdg_opt.results.error_bars import Resampling, find_intervals
 from isdg_opt.table import Table
-from isdg_opt.uncertainty.bootstrap import Draw, bootstrap_ends, entry_bounds
-from isdg_opt.uncertainty.intervals import Intervals, Profile
+from isdg_opt.uncertainty.intervals import Intervals
 from isdg_opt.uncertainty.metric import Metric
 from isdg_opt.uncertainty.nash_test import NashTest, player_test
 from isdg_opt.uncertainty.nearest import Fit, nearest_cost
+from isdg_opt.uncertainty.rounded import RoundedGains
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +36,12 @@ class Nearest:
     """The admissible cost whose best response is nearest to a gain that no cost explains.
 
     Attributes:
+        cost: normalised like any other.
         gains: the gain that ``cost`` does explain in each condition, against the others' observed gains.
+        gain_gap: the relative distance of those gains from the observed ones.
         distance: from the observed gains, in standard errors, in tolerances, or else relative.
-        certificate, solution_set: for the explained gains.
+        certificate: the proof that ``cost`` explains ``gains``.
+        solution_set: every cost that explains them.
     """
 
     cost: Cost
@@ -49,6 +53,7 @@ class Nearest:
 
     @property
     def gain(self) -> Array:
+        """The first of ``gains``."""
         return self.gains[0]
 
 
@@ -69,7 +74,7 @@ class PlayerResult:
     ) -> None:
         self._verdict, self._problem, self._conditions = verdict, verdict.problem, conditions
         self._solver, self._time_limit = Solver(solver), time_limit
-        self._intervals: dict[tuple[Any, ...], Intervals] = {}
+        self._intervals: dict[tuple[tuple[Entry, ...], float | None, str], Intervals] = {}
         self.system, self.index = verdict.problem.system, verdict.problem.i
         self.name: str = conditions[0].system.players[self.index]
         self.gain: Array = conditions[0].gains[self.index]
@@ -80,7 +85,7 @@ class PlayerResult:
 
     @property
     def cost(self) -> Cost | None:
-        """The normalised representative, or the nearest cost if the status is ``infeasible``."""
+        """The normalised representative, or else the cost of ``nearest``."""
         return self.nearest.cost if self.nearest else self._verdict.cost
 
     @property
@@ -91,10 +96,11 @@ class PlayerResult:
     @property
     def reason(self) -> str | None:
         """Why the status is ``undecided``, or why an infeasible gain has no nearest cost."""
-        return self._fit if isinstance(self._fit, str) else self._verdict.reason
+        return self._verdict.reason or (self._fit if isinstance(self._fit, str) else None)
 
     @property
     def normalization(self) -> str:
+        """The equation that fixes the scale of ``cost``."""
         return self._problem.rules.normalization.text
 
     @cached_property
@@ -116,7 +122,7 @@ class PlayerResult:
 
     @cached_property
     def nearest(self) -> Nearest | None:
-        """For an infeasible gain, the nearest cost and the gain that it does explain."""
+        """For an infeasible gain, or an undecided one with a tolerance: the nearest cost, and its gain."""
         if not isinstance(self._fit, Fit):
             return None
         verdict = self._fit.verdict
@@ -134,17 +140,27 @@ class PlayerResult:
             return None
         return player_test(self._metric, self._fit if isinstance(self._fit, Fit) else None)
 
-    @property
+    @cached_property
     def within_tolerance(self) -> bool | None:
-        """For gains with a tolerance, whether a cost was found that explains gains within it."""
-        if self._metric.exact or self._metric.noisy or self.cost is None:
+        """For gains with a tolerance, whether some gains within it have a cost.
+
+        True rests on such a cost, and False on a dual point that rules all of them out. It is None if neither
+        was found, and for gains without a tolerance.
+        """
+        if not self._has_tolerance:
             return None
-        return self.nearest is None or self.nearest.distance <= 1
+        if self.status in (Status.FEASIBLE, Status.BOUNDARY) or self._rounded.witness is not None:
+            return True
+        if isinstance(self._fit, Fit):
+            explained = self._fit.verdict.problem.observed.gains
+            if self._rounded.holds([K * self._problem.units.gain for K in explained]):
+                return True
+        return False if self._rounded.is_ruled_out else None
 
     def intervals(
         self,
         level: float = 0.95,
-        entries: Sequence[Any] | None = None,
+        entries: Sequence[EntryLike] | None = None,
         *,
         method: str = "profile",
         resamples: int = 200,
@@ -153,41 +169,51 @@ class PlayerResult:
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> Intervals:
-        """Intervals that each cover an entry of the true normalised cost with probability ``level``.
+        """Intervals for the entries of the true normalised cost.
 
-        For exact gains they are the solution set's bounds, and with a tolerance the bounds for all gains
-        within it. ``method="bootstrap"`` resamples the trials instead, as the remaining arguments say.
+        For exact gains they are the solution set's bounds. With a tolerance, they enclose every cost of every
+        gain within it.
+
+        Args:
+            level: under noise, the probability that each interval covers its entry.
+            entries: by default all. The others are NaN.
+            method: under noise, ``"profile"``, or ``"bootstrap"`` to resample the trials.
+            resamples: how many the bootstrap draws.
+            seed: makes them repeatable.
+            workers: how many processes share them, or -1 for one a core.
+            checkpoint: a folder from which an interrupted bootstrap resumes.
+            progress: whether the bootstrap shows a bar. By default it does on a terminal.
         """
-        level, metric = as_level(level), self._metric
-        method = as_choice(method, "method", ("profile", "bootstrap"))
-        chosen = tuple(as_entries(self._problem.system, entries))
-        if method == "bootstrap" and metric.noisy:
-            count = as_integer(resamples, "resamples", int(np.ceil(2 / (1 - level) - 1 - 1e-9)))
-            running: dict[str, Any] = {"workers": workers, "checkpoint": checkpoint, "progress": progress}
-            ambiguity, draws = self._ambiguity(chosen), [_draw(condition) for condition in self._conditions]
-            ends = bootstrap_ends(metric, draws, chosen, level, self._solver, count, seed, **running)
-            ends = np.column_stack([np.minimum(ends, ambiguity)[:, 0], np.maximum(ends, ambiguity)[:, 1]])
-            found = self._intervals[chosen, level, method] = self._collected(
-                chosen, ends, ambiguity, level, method
+        level, method = as_level(level), as_choice(method, "method", ("profile", "bootstrap"))
+        chosen, noisy = tuple(as_entries(self.system, entries)), self._metric.noisy
+        if not noisy:
+            method = "tolerance" if self._has_tolerance else "bounds"
+        key = chosen, level if noisy else None, method
+        if method == "bootstrap":
+            resamples = as_integer(resamples, "resamples", math.ceil(round(2 / (1 - level), 6)) - 1)
+        if method == "bootstrap" or key not in self._intervals:
+            options = Resampling(
+                count=resamples, seed=seed, workers=workers, checkpoint=checkpoint, progress=progress
             )
-        else:
-            found = self._profile(chosen, level if metric.noisy else None)
-        if found.rejected:
-            message = (
-                f"The data contradicts the structure for {self.name}, so the intervals cover nothing real."
+            self._intervals[key] = find_intervals(self, *key, options)
+        if self._intervals[key].rejected:
+            warn(
+                f"The data contradicts the structure for {self.name}, so the intervals cover nothing real.", 2
             )
-            warnings.warn(message, DataWarning, stacklevel=2)
-        return found
+        return self._intervals[key]
 
     def narrowing(self, level: float = 0.95) -> Table:
         """How the solution set shrinks as the conditions are added, one by one.
 
         There are no widths where the data rejects one cost for the conditions so far.
+
+        Args:
+            level: of the intervals whose widths are listed.
         """
         records, level = [], as_level(level)
         for c, name in enumerate(condition_names(self._conditions), start=1):
             player = self._under_first(c)
-            record: dict[str, Any] = {"added": name, "status": player.status}
+            record: dict[str, object] = {"added": name, "status": player.status}
             if player.status != Status.UNDECIDED:
                 record["dimension"] = player.solution_set.dimension
             if player.has_intervals and not player.is_rejected(level):
@@ -200,29 +226,43 @@ class PlayerResult:
         return Table.of(records, f"Widths of the entries' {widths}, at the scale {self.normalization}.")
 
     def is_rejected(self, level: float = 0.95) -> bool:
-        """Whether no cost fits within the noise, at ``1 - level``, or within the gains' tolerance."""
+        """Whether no cost fits within the noise, or within the gains' tolerance.
+
+        Args:
+            level: one minus the chance of a false rejection under noise.
+        """
         return self.within_tolerance is False or bool(self.test and self.test.rejects(1 - as_level(level)))
 
     @property
     def has_intervals(self) -> bool:
         """False where there is no cost, and for exact gains that no cost explains."""
-        return self.status != Status.UNDECIDED and not (
-            self.status == Status.INFEASIBLE and (self._metric.exact or self.nearest is None)
-        )
+        if self.status in (Status.FEASIBLE, Status.BOUNDARY):
+            return True
+        return not self._metric.exact and self.nearest is not None
 
     def __repr__(self) -> str:
-        return f"PlayerResult({self.name!r}, {self.status})"
+        return encodable(f"PlayerResult({self.name!r}, {self.status})")
 
     @cached_property
     def _metric(self) -> Metric:
         return Metric(self._problem, [condition.error for condition in self._conditions])
 
     @cached_property
+    def _rounded(self) -> RoundedGains:
+        return RoundedGains(self._metric, self._solver)
+
+    @property
+    def _has_tolerance(self) -> bool:
+        return not (self._metric.exact or self._metric.noisy)
+
+    @cached_property
     def _fit(self) -> Fit | str | None:
-        if self.status != Status.INFEASIBLE:
+        """The nearest cost, or why there is none. With a tolerance, undecided digits get one too."""
+        if self.status != Status.INFEASIBLE and not (self.status == Status.UNDECIDED and self._has_tolerance):
             return None
         try:
-            return nearest_cost(self._metric, Solver.of(self._solver.name, self._time_limit))
+            start = self._rounded.witness if self._has_tolerance else None
+            return nearest_cost(self._metric, Solver.of(self._solver.name, self._time_limit), start)
         except ConvergenceError as failure:
             return str(failure)
 
@@ -235,55 +275,3 @@ class PlayerResult:
         )
         verdict = decide(problem, Solver.of(name, self._time_limit))
         return PlayerResult(verdict, self._conditions[:count], name, self._time_limit)
-
-    def _ambiguity(self, entries: Sequence[Entry]) -> Array:
-        if not self.has_intervals:
-            advice = "No cost explains these exact gains. If they are rounded, give a tolerance."
-            raise GeometryError(f"There are no intervals for {self.name}. {self.reason or advice}")
-        return entry_bounds((self.nearest or self).solution_set, entries)
-
-    def _profile(self, entries: tuple[Entry, ...], level: float | None) -> Intervals:
-        method = "bounds" if self._metric.exact else "profile" if level else "tolerance"
-        if (key := (entries, level, method)) not in self._intervals:
-            ends = ambiguity = self._ambiguity(entries)
-            if method != "bounds":
-                assert self.cost is not None
-                profile = Profile(self._metric, self.cost, self.nearest is None, level or 0.0, self._solver)
-                ends = profile.ends(entries, ambiguity)
-            self._intervals[key] = self._collected(entries, ends, ambiguity, level, method)
-        return self._intervals[key]
-
-    def _collected(
-        self, entries: tuple[Entry, ...], ends: Array, ambiguity: Array, level: float | None, method: str
-    ) -> Intervals:
-        assert self.cost is not None
-        rejected = self.is_rejected(level or 0.95)
-        doubtful = any(c.estimate and c.estimate.warnings for c in self._conditions)
-        ends = np.hstack([ends, ambiguity])
-        return Intervals(
-            self._problem.system,
-            self.cost,
-            entries,
-            ends,
-            level,
-            method,
-            self.normalization,
-            rejected,
-            doubtful,
-        )
-
-
-def _draw(condition: Condition) -> Draw:
-    if condition.error.factor is None:
-        if condition.tolerance is not None:
-            raise InputError("A bootstrap cannot resample gains with a tolerance. Use the method 'profile'.")
-        return partial(_unchanged, np.vstack(condition.gains))
-    if condition.data is None or condition.estimate is None:
-        raise InputError(
-            "A bootstrap needs the recording, which a result file does not hold. Identify again."
-        )
-    return condition.estimate.resampler(condition.data).draw
-
-
-def _unchanged(gains: Array, rng: np.random.Generator) -> Array:
-    return gains

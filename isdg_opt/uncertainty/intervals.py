@@ -1,4 +1,4 @@
-"""Intervals for the entries of the true normalised cost, from the profile of the weighted residual."""
+"""Intervals for the entries of the true normalised cost, however they were found."""
 
 from __future__ import annotations
 
@@ -7,21 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from isdg_opt.inverse.fit import ResidualProgram
-from isdg_opt.inverse.solver import Solver, SolverFailure
-from isdg_opt.model.arrays import Array
+from isdg_opt.model.arrays import Array, Json
 from isdg_opt.model.cost import Cost, Weights
 from isdg_opt.model.entries import Entry, entrywise
 from isdg_opt.model.system import System
 from isdg_opt.table import Table
 from isdg_opt.uncertainty.metric import Metric
-from isdg_opt.uncertainty.nash_test import unabsorbed
-
-_REWEIGHTINGS = 8
-_MARGIN = 1.1
-"""Intervals are at least this many times the normal width, for what a first-order theory leaves out."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,38 +21,47 @@ class Intervals:
     """Entry-by-entry intervals. They unpack as ``low, high``; entries that were not asked for are NaN.
 
     Attributes:
-        ambiguity: ``(low, high)`` if the gains were known exactly. More trials do not narrow it.
+        system: whose names the entries have.
+        cost: the reported cost.
+        entries: those that were asked for.
+        ends: one row an entry: low, high, and the ambiguity's low and high.
         level: each interval's coverage, or None where no noise is involved.
         method: ``"bounds"`` for exact gains, ``"tolerance"``, ``"profile"`` or ``"bootstrap"``.
+        normalization: the equation that fixes the scale.
         rejected: whether the data contradicts the structure, which the intervals assume.
         doubtful: whether the estimate of the gains came with warnings.
+        note: which entries are undetermined, or had to be widened. It is empty for most results.
     """
 
     system: System
     cost: Cost
     entries: tuple[Entry, ...]
     ends: Array
-    """One row an entry: low, high, and the ambiguity's low and high."""
     level: float | None
     method: str
     normalization: str
     rejected: bool = False
     doubtful: bool = False
+    note: str = ""
 
     @property
     def low(self) -> Weights:
+        """The lower ends."""
         return self._weights(0)
 
     @property
     def high(self) -> Weights:
+        """The upper ends."""
         return self._weights(1)
 
     @property
     def ambiguity(self) -> tuple[Weights, Weights]:
+        """``(low, high)`` if the gains were known exactly. More trials do not narrow it."""
         return self._weights(2), self._weights(3)
 
     @property
     def caption(self) -> str:
+        """What the intervals mean, and what to beware of."""
         what = {
             "bounds": "Ranges over all consistent costs",
             "tolerance": "Ranges within the gains' tolerance",
@@ -70,7 +71,7 @@ class Intervals:
         )
         doubt = " They assume a structure that the data contradicts." * self.rejected
         doubt += " See the warnings on the gains." * self.doubtful
-        return f"{text}, at the scale {self.normalization}.{doubt}"
+        return f"{text}, at the scale {self.normalization}.{doubt} {self.note}".strip()
 
     def table(self) -> Table:
         """Each entry's interval, with its width split into ambiguity and noise."""
@@ -90,19 +91,28 @@ class Intervals:
             records.append(record)
         return Table.of(records, self.caption)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Json]:
         """Strict JSON data, with None for an infinite end."""
         return {
             "level": self.level,
             "method": self.method,
             "rejected": self.rejected,
             "doubtful": self.doubtful,
+            "note": self.note,
             "entries": [list(entry) for entry in self.entries],
             "ends": np.where(np.isfinite(self.ends), self.ends, None).tolist(),  # type: ignore[call-overload]
         }
 
     @classmethod
     def from_dict(cls, document: dict[str, Any], system: System, cost: Cost, normalization: str) -> Intervals:
+        """The inverse of ``to_dict``.
+
+        Args:
+            document: what ``to_dict`` gave.
+            system: whose names the entries have.
+            cost: the reported cost.
+            normalization: the equation that fixes the scale.
+        """
         ends = np.array(document["ends"], dtype=float).reshape(len(document["entries"]), 4)
         ends = np.where(np.isnan(ends), [-np.inf, np.inf] * 2, ends)
         entries = tuple(Entry(*entry) for entry in document["entries"])
@@ -117,6 +127,7 @@ class Intervals:
             normalization,
             bool(rejected),
             bool(document["doubtful"]),
+            str(document.get("note", "")),
         )
 
     def __iter__(self) -> Iterator[Weights]:
@@ -145,75 +156,3 @@ def natural_limits(metric: Metric, entries: Sequence[Entry]) -> Array:
             for e in entries
         ]
     )
-
-
-class Profile:
-    """The costs whose weighted residual exceeds the least one by no more than chance allows.
-
-    The weights depend on the cost, so each end is found again with the weights of the cost that attains it.
-    """
-
-    def __init__(self, metric: Metric, cost: Cost, explained: bool, level: float, solver: Solver) -> None:
-        """``cost`` fits best, and ``explained`` says that its residual is zero."""
-        self.metric, self.problem, self.solver = metric, metric.problem, solver
-        self.level = level
-        self.theta = self.problem.space.theta_of(cost)
-        self.cone = self.problem.space.rule_cone.centered(self.problem.space.point(self.theta), floor=1e-4)
-        self.scale = self._pull(self.problem.rules.normalization.vector)
-        self.rows = self.cone.embedding.adjoint(self.problem.rows)
-        self.surplus = unabsorbed(self.problem, self.theta)
-        whitener, compliance = metric.linearize(None, self.theta)
-        residual = whitener @ compliance @ self.problem.rows @ self.theta
-        self.least = 0.0 if explained else float(np.linalg.norm(residual, metric.norm))
-        self.first = self._program(self.theta)
-
-    def ends(self, entries: Sequence[Entry], ambiguity: Array) -> Array:
-        """One row an entry. ``ambiguity`` has the ends for exact gains, which these always include."""
-        ends = natural_limits(self.metric, entries)
-        for row, entry, inner in zip(ends, entries, ambiguity):
-            function = self._pull(entry.vector(self.problem.sizes))
-            for side, sign in enumerate((1, -1)):
-                limit, start = sign * row[side], sign * inner[side]
-                if start > limit:
-                    row[side] = sign * max(limit, min(start, self._lowest(sign * function, start)))
-            if entry.row == entry.column and row[0] < 1e-6 * row[1] < np.inf:
-                row[0] = 0  # Only the solver's error keeps it above.
-        return ends + 0.0
-
-    def _pull(self, vector: Array) -> Array:
-        return self.cone.embedding.adjoint(self.problem.space.function(vector))
-
-    def _program(self, theta: Array) -> tuple[ResidualProgram, float]:
-        """The program with the weights of ``theta``, and the largest residual that it admits."""
-        metric, nu = self.metric, self.metric.dof
-        whitener, compliance = metric.linearize(None, 0.999 * theta + 0.001 * self.theta)
-        rows = whitener @ compliance @ self.rows
-        program = ResidualProgram(self.problem, self.cone, self.scale, rows, np.zeros(len(rows)), metric.norm)
-        # Frozen weights can flatter a far-off cost, so the least residual is never below the best fit's.
-        least = self.least and max(self.least, program.size(program.fit(self.solver)))
-        if metric.norm != 2:
-            box = -special.stdtrit(nu, (1 - self.level) / 2 / metric.equations) if metric.noisy else 1.0
-            return program, float(box if least < box else box + least)
-        # Estimated weights add variance where there are more equations than unknowns. A weight that is
-        # zero here, and not at the best fit, may truly be zero: it then adds a degree of freedom.
-        spare = nu - self.surplus
-        q = 1 + max(0, unabsorbed(self.problem, theta) - self.surplus)
-        chance = q * special.fdtri(q, spare - q + 1, self.level) * (nu + least**2) / (spare - q + 1)
-        chance = max(chance, (_MARGIN * special.ndtri((1 - self.level) / 2)) ** 2)
-        return program, float(np.sqrt(least**2 + chance))
-
-    def _lowest(self, function: Array, start: float) -> float:
-        (program, radius), values = self.first, [np.inf]
-        try:
-            for _ in range(_REWEIGHTINGS):
-                point, value = program.lowest(self.solver, function, radius)
-                if abs(value - values[-1]) <= 0.03 * abs(start - value) + 1e-8 * np.linalg.norm(function):
-                    value = min(value, values[-1])
-                    return start if start - value <= 1e-12 * abs(start) else value
-                values.append(value)
-                theta = self.problem.space.theta(self.problem.space.admissible(self.cone.embedding.apply(point)))
-                program, radius = self._program(theta)
-        except (SolverFailure, np.linalg.LinAlgError):
-            return -np.inf
-        # An end that still moves outward at every step is running away.
-        return -np.inf if (np.diff(values[-4:]) < 0).all() else min(values)

@@ -22,14 +22,32 @@ from isdg_opt.inverse.search import allowed_point
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import split
+from isdg_opt.tolerances import DEFINITE, ROUND_OFF, SOLVER_NOISE
 from isdg_opt.uncertainty.metric import Metric
 
-ACTIVE = 1e-6
+ACTIVE = SOLVER_NOISE / 10
 """An eigenvalue below this share of the largest counts as zero at the fitted cost."""
 
-_STEPS = 60
+CENTERING_FLOOR = 10 * SOLVER_NOISE
+"""A program is centred on a cost with its eigenvalues raised to this share, so that they can grow."""
+
+_KEPT_AT_FIRST, _KEPT = 1e-3, 0.2
+"""The share of R_ii that the convex fit, and each later step, must keep. At zero any residual vanishes."""
+
+_STARTING_LIFTS, _CERTIFIED_LIFTS = (0, 1e-6, 1e-3, 0.1, 10), (0, 1e-7, 1e-4)
+"""Shares of a definite cost, added until a cost has a stabilising best response, and until that is proved."""
+
+_HARMLESS = 0.01
+"""A change of the distance by this share does not matter to the test or the intervals."""
+
+_FAR = 0.1
+"""Beyond this relative change of gain, the convex fit may have led to the wrong local minimum."""
+
+_STEPS, _SHARES = 60, (1, 0.9, *0.5 ** np.arange(1, 9))
+"""Gauss-Newton takes at most so many steps, each the first of these shares that lowers the distance."""
+
 _LARGE = 500
-"""Above this many unknowns a step takes seconds: one start is refined until a step saves under 1%."""
+"""Above this many unknowns a step takes seconds: one start is refined, until a step is harmless to omit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,33 +66,43 @@ class _State(NamedTuple):
     change: Array
 
 
-def nearest_cost(metric: Metric, solver: Solver) -> Fit:
-    """A local minimum of the distance. Far from every equilibrium, the better of two starts."""
+def nearest_cost(metric: Metric, solver: Solver, start: Array | None = None) -> Fit:
+    """A local minimum of the distance, from the ``theta`` of ``start`` or else from a convex fit."""
     problem = metric.problem
     with np.errstate(all="ignore"):
         inner = problem.embedding.apply(allowed_point(problem, solver))
-        theta = inner
-        for _ in range(2):
-            whitener, compliance = metric.linearize(None, _scaled(problem, theta + 1e-3 * inner))
-            rows = whitener @ compliance @ problem.rows
-            theta = _fit(metric, solver, inner, rows, np.zeros(len(rows)), kept=1e-3)
-        inner = inner * np.abs(theta).max() / np.abs(inner).max()
-        starts = (_respond(problem, theta + share * inner) for share in (0, 1e-6, 1e-3, 0.1, 10))
-        best = next((_refined(metric, solver, start) for start in starts if start), None)
-        far = best is None or np.linalg.norm(best.change) > 0.1 * np.linalg.norm(
-            problem.loops[0].gain(problem.i)
-        )
-        again = far and not problem.rules.custom and (best is None or problem.embedding.dimension <= _LARGE)
-        if again and (start := _respond(problem, inner)):
-            other = _refined(metric, solver, start)
-            best = min(best or other, other, key=lambda state: _distance(metric, state))
+        given = None if start is None else _respond(problem, start)
+        best = _refined(metric, solver, given) if given else _from_convex_fit(metric, solver, inner)
         if best is not None:
-            for theta in (_snapped(problem, best.theta), *(best.theta + s * inner for s in (0, 1e-7, 1e-4))):
+            inner = inner * np.abs(best.theta).max() / np.abs(inner).max()
+            for theta in (_snapped(problem, best.theta), *(best.theta + s * inner for s in _CERTIFIED_LIFTS)):
                 state = _respond(problem, theta, best.loops)
                 fit = state and _certified(metric, state)
-                if fit and fit.distance <= 1.01 * _distance(metric, best) + 1e-3:
+                if fit and fit.distance <= (1 + _HARMLESS) * _distance(metric, best) + _HARMLESS / 10:
                     return fit
+        if fit := given and _certified(metric, given):
+            return fit
     raise ConvergenceError("No nearest cost with a stabilising best response was found.")
+
+
+def _from_convex_fit(metric: Metric, solver: Solver, inner: Array) -> _State | None:
+    """Far from every equilibrium there are several local minima, so the point ``inner`` is a second start."""
+    problem, theta = metric.problem, inner
+    for _ in range(2):  # The second fit has the weights of the first one's cost.
+        whitener, compliance = metric.linearize(None, _scaled(problem, theta + _KEPT_AT_FIRST * inner))
+        rows = whitener @ compliance @ problem.rows
+        theta = _fit(metric, solver, inner, rows, np.zeros(len(rows)), _KEPT_AT_FIRST)
+    inner = inner * np.abs(theta).max() / np.abs(inner).max()
+    starts = (_respond(problem, theta + share * inner) for share in _STARTING_LIFTS)
+    best = next((_refined(metric, solver, start) for start in starts if start), None)
+    far = best is None or np.linalg.norm(best.change) > _FAR * np.linalg.norm(
+        problem.loops[0].gain(problem.i)
+    )
+    again = far and not problem.rules.custom and (best is None or problem.embedding.dimension <= _LARGE)
+    if again and (start := _respond(problem, inner)):
+        other = _refined(metric, solver, start)
+        return min(best or other, other, key=lambda state: _distance(metric, state))
+    return best
 
 
 def _scaled(problem: Problem, theta: Array) -> Array:
@@ -88,18 +116,23 @@ def _fit(metric: Metric, solver: Solver, theta: Array, rows: Array, offset: Arra
     problem = metric.problem
     theta = _scaled(problem, theta)
     spectra = problem.embedding.spectra(problem.space.point(theta))
-    floor = 1e-4 * max(values[-1] for values, _ in spectra)
+    floor = CENTERING_FLOOR * max(values[-1] for values, _ in spectra)
     cone = problem.space.rule_cone.transformed(
         [
-            vectors * np.sqrt(np.maximum(values, 1e-8 * floor if piece.weight in problem.space.positive else floor))
-            for piece, (values, vectors) in zip(problem.embedding.blocks, spectra)
+            vectors
+            * np.sqrt(
+                np.maximum(
+                    values, CENTERING_FLOOR**2 * floor if block.weight in problem.space.positive else floor
+                )
+            )
+            for block, (values, vectors) in zip(problem.embedding.blocks, spectra)
         ]
     )
     scale = cone.embedding.identity(lambda w: (w == 1 + problem.i) / problem.sizes[1 + problem.i])
     if problem.rules.custom:
         scale = cone.embedding.adjoint(problem.space.function(problem.rules.normalization.vector))
     rows = cone.embedding.adjoint(rows)
-    size = np.linalg.norm(offset) or np.linalg.norm(rows, 2) * 1e-2 or 1.0
+    size = np.linalg.norm(offset) or np.linalg.norm(rows, 2) * _FAR**2 or 1.0  # A typical residual.
     least = kept * cone.embedding.identity(lambda w: w in problem.space.positive)
     point = ResidualProgram(problem, cone, scale, rows / size, offset / size, metric.norm, least).fit(solver)
     return cone.embedding.apply(cone.project(point))
@@ -113,7 +146,7 @@ def _respond(problem: Problem, theta: Array, starts: list[ClosedLoop] | None = N
     except ConvergenceError:
         return None
     for c, (loop, seen) in enumerate(zip(loops, problem.loops)):
-        if np.linalg.norm(loop.gain(i)) < 1e-13 * np.linalg.norm(seen.gain(i)):
+        if np.linalg.norm(loop.gain(i)) < 10 * ROUND_OFF * np.linalg.norm(seen.gain(i)):
             loops[c] = loop.with_gain(i, 0 * loop.gain(i))
     change = np.concatenate([(new.gain(i) - old.gain(i)).ravel() for new, old in zip(loops, problem.loops)])
     return _State(problem.space.theta(blocks), loops, change)
@@ -130,20 +163,22 @@ def _refined(metric: Metric, solver: Solver, state: _State) -> _State:
             whitener, compliance = metric.linearize(state.loops, state.theta)
             rows, offset = whitener @ compliance @ problem.equations(state.loops), whitener @ state.change
             distance = np.linalg.norm(offset, metric.norm)
-            target = _fit(metric, solver, state.theta, rows, offset, kept=0.2)
-            if np.linalg.norm(rows @ target + offset, metric.norm) > distance * (1 - 1e-7):
+            target = _fit(metric, solver, state.theta, rows, offset, _KEPT)
+            if np.linalg.norm(rows @ target + offset, metric.norm) > distance * (1 - 100 * DEFINITE):
                 break
-            for share in (1, 0.9, *0.5 ** np.arange(1, 9)):
+            for share in _SHARES:
                 trial = _respond(problem, state.theta + share * (target - state.theta), state.loops)
                 if trial and (reached := np.linalg.norm(whitener @ trial.change, metric.norm)) < distance:
                     break
             else:
                 break
             values = [np.linalg.eigvalsh(block) for block in split(trial.theta, problem.sizes)]
-            if values[1 + problem.i][0] < 1e-9 * max(block[-1] for block in values):
+            if values[1 + problem.i][0] < DEFINITE * max(block[-1] for block in values):
                 break
             state = trial
-            if reached > distance * (1 - (1e-2 if problem.embedding.dimension > _LARGE else 1e-5)):
+            if reached > distance * (
+                1 - (_HARMLESS if problem.embedding.dimension > _LARGE else SOLVER_NOISE)
+            ):
                 break
     return state
 
@@ -153,17 +188,18 @@ def active_ranks(problem: Problem, point: Array) -> list[int]:
     spectra = problem.embedding.spectra(point)
     own = max(
         values[-1]
-        for piece, (values, _) in zip(problem.embedding.blocks, spectra)
-        if piece.weight == 1 + problem.i
+        for block, (values, _) in zip(problem.embedding.blocks, spectra)
+        if block.weight == 1 + problem.i
     )
     return [int((values > ACTIVE * max(own, values[-1])).sum()) for values, _ in spectra]
 
 
 def _snapped(problem: Problem, theta: Array) -> Array:
     """With the eigenvalues that the fit drove towards zero set to zero."""
-    point, pieces = problem.space.point(theta), problem.embedding.blocks
+    point, blocks = problem.space.point(theta), problem.embedding.blocks
     ranks = [
-        p.size if p.weight in problem.space.positive else r for p, r in zip(pieces, active_ranks(problem, point))
+        p.size if p.weight in problem.space.positive else r
+        for p, r in zip(blocks, active_ranks(problem, point))
     ]
     return problem.embedding.apply(problem.space.rule_cone.polished(point, ranks))
 

@@ -1,0 +1,167 @@
+"""A cone that holds every cost of every gain within a tolerance. This is where those intervals are widened.
+
+Let the cost θ have the best response K_i + Δ, with ``|Δ| ≤ t`` entry by entry. Then, exactly,
+
+    (M_i θ)_k = -(SΔ)_k + <Y_k, Δ'SΔ>,   where   R_ii ⪯ S ⪯ R_ii + Σ D_i'P(θ)D_i,
+
+and Y_k is the part of row k that multiplies Q. Both terms are bounded by a function that is linear in θ.
+The other players' errors move M_i itself. docs/geometry.md has the derivation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from isdg_opt.errors import ConvergenceError
+from isdg_opt.forward.loop import ClosedLoop
+from isdg_opt.geometry.relaxation import Relaxation
+from isdg_opt.geometry.slack_cone import SlackCone
+from isdg_opt.inverse.fit import propose
+from isdg_opt.inverse.matrix import adjoint_solutions
+from isdg_opt.inverse.problem import Problem
+from isdg_opt.inverse.solver import Solver
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.coordinates import join, split
+from isdg_opt.tolerances import DEFINITE, EPSILON, SOLVER_NOISE
+
+_PASSES = 3
+"""Each enclosure bounds the cost, which tightens the radii of the next. Little is gained after the third."""
+
+_CORNERS = 4
+"""What the others' errors do beyond first order is measured at this many corners of their box, and summed."""
+
+_RECENTERINGS = 8
+"""Each resolves five more digits of a thin cone, so this is ample for double precision."""
+
+
+def enclosure(problem: Problem, tolerances: Sequence[Array], solver: Solver) -> SlackCone | None:
+    """The cone, with the identity at its centre, or None if a dual point shows it to be empty.
+
+    Args:
+        tolerances: for each condition, of all the stacked gains, in balanced units.
+
+    Raises:
+        ConvergenceError: the others' errors can destabilise the loop, or no inner point was found.
+    """
+    exact, rules = Relaxation.for_round_off(problem), len(problem.space.rule_rows)
+    trace = problem.embedding.apply(problem.embedding.identity())
+    alone = problem.loops[0].gain(problem.i).shape[0] == 1 == len(problem.units.inputs)
+    cone = None
+    for _ in range(1 if alone else _PASSES):
+        embedding = cone.embedding if cone else problem.embedding
+        radii = exact.radii.copy()
+        radii[rules:] += _radii(problem, tolerances, cone, trace)
+        if (cone := with_inner_identity(replace(exact, radii=radii).cone(embedding), solver)) is None:
+            return None
+        cone = cone.at_analytic_center(trace)
+    return cone
+
+
+def with_inner_identity(cone: SlackCone, solver: Solver) -> SlackCone | None:
+    """The cone in coordinates with the identity inside, or None if ``A'y ≻ 0`` shows it to be empty.
+
+    The program maximises t with ``x ⪰ tI`` at the identity's trace. Where that is too near zero to tell, its
+    point becomes the identity, which magnifies the thin directions.
+    """
+    for _ in range(_RECENTERINGS):
+        identity, order, drift = cone.identity, sum(cone.sizes), cone.rows @ cone.identity
+        if np.linalg.norm(drift) < 1 / 2:  # The unit ball around the identity lies in the cone.
+            return cone.centered(cone.project(identity))
+        x, y = propose(solver, cone.sizes, identity, cone.rows - np.outer(drift, identity) / order, -drift)
+        if cone.eigenvalues(-y @ cone.rows).min() > DEFINITE * np.linalg.norm(y):
+            return None
+        margin = max(abs(1 - identity @ x / order), SOLVER_NOISE) + max(0, -cone.eigenvalues(x).min())
+        cone = cone.centered(x + margin * identity)
+    raise ConvergenceError("The tolerance only just reaches the gains that have a cost.")
+
+
+def _radii(problem: Problem, tolerances: Sequence[Array], known: SlackCone | None, trace: Array) -> Array:
+    """The ρ with ``|M_i θ| ≤ ρθ`` for all costs sought, given that they lie in ``known``."""
+    center = known.apply(known.identity) if known else trace
+    radii = []
+    for loop, rows, t in zip(problem.loops, np.split(problem.rows, len(tolerances)), tolerances):
+        own = _own_radii(problem, loop, rows, t, center)
+        changes = _changes_by_others(problem, loop, rows, own, t, center)
+        radii.append(own + sum(_majorants(problem, change, known, trace) for change in changes))
+    return np.vstack(radii)
+
+
+def _own_radii(problem: Problem, loop: ClosedLoop, rows: Array, tolerance: Array, center: Array) -> Array:
+    """Row k is at most ``Σ C_kcd |S_cd|``, with ``C_k = sym(e_a t_b') + t|Y_k|t'`` for the entry k = (a, b).
+
+    For any s > 0, a semidefinite S has ``2|S_cd| ≤ S_cc s_d/s_c + S_dd s_c/s_d``. That is tightest for the
+    roots of its diagonal, which are taken at the cost ``center``.
+    """
+    i, own, n = problem.i, loop.plant.inputs[problem.i], len(loop.F)
+    t, D = tolerance[own], loop.plant.D[:, :, own]
+    first = loop.unit_changes(i) @ t.T
+    C = (first + first.swapaxes(1, 2)) / 2 + t @ np.abs(adjoint_solutions(rows, n)) @ t.T
+
+    # The diagonals of R_ii and of Σ D'P(θ)D, as functions of θ.
+    X = loop.lyapunov.solve(np.einsum("kac,kbc->cab", D, D), adjoint=True)
+    of_noise = [X, *(loop.K[inputs] @ X @ loop.K[inputs].T for inputs in loop.plant.inputs)]
+    of_R = [0 * block for block in of_noise]
+    of_R[1 + i] = np.eye(len(t))[:, None] * np.eye(len(t))
+    radii = np.zeros(rows.shape)
+    for blocks, pattern in ((of_R, problem.rules.patterns[1 + i]), (of_noise, True)):
+        diagonal = problem.space.padded(join(blocks))
+        s = np.sqrt(np.maximum(diagonal @ center, 0)) + EPSILON**2
+        radii += (C * pattern) @ s / s @ diagonal
+    return radii
+
+
+def _changes_by_others(
+    problem: Problem, loop: ClosedLoop, rows: Array, own: Array, tolerance: Array, center: Array
+) -> Iterator[Array]:
+    """Matrices E whose ``|Eθ|`` add up to what the others' errors can do to ``M_i θ`` and to its radii."""
+    t = tolerance.copy()
+    t[loop.plant.inputs[problem.i]] = 0
+    if not t.any():
+        return
+
+    def moved(change: Array) -> tuple[ClosedLoop, Array]:
+        other = ClosedLoop(loop.plant, loop.K + change)
+        if not other.stable:
+            raise ConvergenceError(
+                "Within their tolerance, the other players' gains can destabilise the loop."
+            )
+        return other, problem.equations([other])
+
+    signs = np.random.default_rng(0).choice((-1.0, 1.0), (_CORNERS // 2, *t.shape))
+    signs = np.concatenate([signs, -signs])
+    linear = np.zeros((_CORNERS, *rows.shape))
+    for a, b in np.argwhere(t):
+        step = np.zeros(t.shape)
+        step[a, b] = t[a, b]
+        change = moved(step)[1] - rows
+        linear += signs[:, a, b, None, None] * change
+        yield change
+    for corner, predicted in zip(signs * t, linear):
+        other, other_rows = moved(corner)
+        yield other_rows - rows - predicted
+        yield _own_radii(problem, other, other_rows, tolerance, center) - own
+
+
+def _majorants(problem: Problem, functions: Array, known: SlackCone | None, trace: Array) -> Array:
+    """For each row f, a linear function that is at least ``|f @ theta|`` on ``known``.
+
+    One is f with its eigenvalues made positive. On a small cone, a multiple of ``trace`` is far smaller.
+    """
+    absolute = []
+    weights = split(known.apply(known.identity) if known else trace, problem.space.outer)
+    for f, weight in zip(split(functions, problem.space.outer), weights):
+        values, vectors = np.linalg.eigh(weight)
+        roots = np.sqrt(np.maximum(values, DEFINITE * values[-1] + EPSILON**2))
+        values, turned = np.linalg.eigh((vectors * roots).T @ f @ (vectors * roots))
+        turned = vectors / roots @ turned
+        absolute.append(turned * np.abs(values)[:, None] @ turned.swapaxes(1, 2))
+    if known is None:
+        return join(absolute)
+    # With the identity at the analytic centre, all points of its scale have its trace.
+    center, order = known.apply(known.identity), sum(known.sizes)
+    largest = order * np.abs(known.eigenvalues(known.project(known.adjoint(functions)))).max(axis=1)
+    smaller = (largest < join(absolute) @ center)[:, None]
+    return np.where(smaller, np.outer(largest, trace / (trace @ center)), join(absolute))

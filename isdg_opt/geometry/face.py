@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isdg_opt.geometry.relaxation import Relaxation
-from isdg_opt.geometry.slack_cone import SlackCone
+from isdg_opt.geometry.slack_cone import SlackCone, orthonormalized
 from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.embedding import Embedding
 from isdg_opt.inverse.problem import Problem
@@ -57,12 +57,14 @@ class _Trend(NamedTuple):
     """How the centre changes with ε.
 
     Attributes:
+        relaxation: the equations, widened by ε.
         kernel: the cone of the equations, with X(ε) at the identity.
         balanced: the blocks before any centring.
         centers: the ``theta`` of X(ε) and of the wider centre.
         powers: for each block, the powers of ε that its eigenvalues follow.
     """
 
+    relaxation: Relaxation
     kernel: SlackCone
     balanced: Embedding
     centers: list[Array]
@@ -76,7 +78,7 @@ class _Trend(NamedTuple):
         factors = (_quotient(thin.factor, thick.factor) for thin, thick in zip(center.blocks, wider.blocks))
         powers = [2 * np.log(np.linalg.svd(T, compute_uv=False)) / np.log(_WIDER) for T in factors]
         centers = [one.apply(one.identity()) for one in (center, wider)]
-        return cls(relaxation.kernel(balanced, center), balanced, centers, powers)
+        return cls(relaxation, relaxation.kernel(balanced, center), balanced, centers, powers)
 
     @property
     def is_clear(self) -> bool:
@@ -116,9 +118,12 @@ def _read_face(problem: Problem, trend: _Trend) -> Face:
     if not reduced:
         return Face(kernel, sharp=True)
     pairs = zip(kernel.embedding.blocks, trend.balanced.blocks)
-    factors = [_quotient(thin.factor, block.factor) for thin, block in pairs]
-    center = join([np.linalg.inv(T) @ np.linalg.inv(T).T for T in factors])
-    bare = Cone(kernel.embedding, kernel.rows, np.eye(len(kernel.rows))).transformed(factors)
+    factors = [_quotient(block.factor, thin.factor) for thin, block in pairs]
+    center = join([T @ T.T for T in factors])
+    rows = orthonormalized(
+        trend.balanced.adjoint(trend.relaxation.equations(trend.balanced, trend.centers[0]))
+    )
+    bare = Cone(trend.balanced, rows, np.eye(len(rows)))
     face, point, _ = restricted(bare, center, ranks)
     return Face(SlackCone(face.embedding, face.rows).centered(point), sharp=True)
 
@@ -133,7 +138,9 @@ def restricted(cone: Cone, point: Array, ranks: list[int]) -> tuple[Cone, Array,
 
 
 def _quotient(V: Array | None, W: Array | None) -> Array:
-    """The T with ``V T = W``, for two factors of one block. None is the identity."""
-    assert V is not None
+    """The T with ``V T = W``, for two factors of one block. A V of None is the identity."""
+    assert W is not None
+    if V is None:
+        return W
     lengths = np.linalg.norm(V, axis=1, keepdims=True) + ~V.any(axis=1, keepdims=True)
-    return np.linalg.lstsq(V / lengths, (np.eye(len(V)) if W is None else W) / lengths, rcond=0)[0]
+    return np.linalg.lstsq(V / lengths, W / lengths, rcond=0)[0]

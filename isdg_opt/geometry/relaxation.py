@@ -82,27 +82,27 @@ class Relaxation:
         equations = np.block([[2 * rows, above, -below], [-2 * radii, above, below]])
         return SlackCone(embedding, orthonormalized(equations), 2 * len(rows))
 
-    def kernel(self, balanced: Embedding, embedding: Embedding) -> SlackCone:
-        """The cone ``Mx = κρ(x)`` through the identity of ``embedding``, which is exact up to round-off.
+    def equations(self, balanced: Embedding, theta: Array) -> Array:
+        """Independent rows of ``M - κρ``, with the |κ| < 1 that lets an inner point ``theta`` meet them.
 
         Equations that only round-off makes independent are left out. That is judged in the coordinates of
         ``balanced``, scaled so that round-off is alike in all rows and columns.
         """
-        theta = embedding.apply(embedding.identity())
-        shares = embedding.adjoint(self.rows) @ embedding.identity() / (self.radii @ theta)
         profile = split(balanced.adjoint(self._profile), balanced.sizes)
-        even = balanced.then(
-            balanced.inner([np.diag(np.maximum(D.diagonal(), EPSILON**2) ** -0.5) for D in profile])
-        )
-        noise = even.adjoint(self.radii) @ even.identity()
+        scales = [np.diag(np.maximum(block.diagonal(), EPSILON**2) ** -0.5) for block in profile]
+        even = balanced.then(balanced.inner(scales))
+        shares = self.rows @ theta / (self.radii @ theta)
+        rows = (self.rows - shares[:, None] * self.radii) / (self.radii @ even.apply(even.identity()))[
+            :, None
+        ]
+        left, singular, _ = svd(even.adjoint(rows))
+        kept = left[:, singular > _ABOVE_NOISE * np.sqrt(len(rows))][:, : balanced.dimension - 1]
+        return rows if kept.shape[1] == len(rows) else kept.T @ rows
 
-        def bent(where: Embedding) -> Array:
-            return (where.adjoint(self.rows) - shares[:, None] * where.adjoint(self.radii)) / noise[:, None]
-
-        left, singular, _ = svd(bent(even))
-        kept = left[:, singular > _ABOVE_NOISE * np.sqrt(len(noise))][:, : embedding.dimension - 1]
-        rows = bent(embedding) if kept.shape[1] == len(noise) else kept.T @ bent(embedding)
-        return SlackCone(embedding, orthonormalized(rows)).through_identity()
+    def kernel(self, balanced: Embedding, embedding: Embedding) -> SlackCone:
+        """The cone of those equations through the identity of ``embedding``. It is exact up to round-off."""
+        rows = self.equations(balanced, embedding.apply(embedding.identity()))
+        return SlackCone(embedding, orthonormalized(embedding.adjoint(rows))).through_identity()
 
     def leak(self, kernel: SlackCone) -> Array:
         """The L for which each widened cost with the trace of I has ``kernel.rows @ x = Lu``, |u| ≤ 1."""

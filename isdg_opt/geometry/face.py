@@ -78,7 +78,9 @@ class _Trend(NamedTuple):
         factors = (_quotient(thin.factor, thick.factor) for thin, thick in zip(center.blocks, wider.blocks))
         powers = [2 * np.log(np.linalg.svd(T, compute_uv=False)) / np.log(_WIDER) for T in factors]
         centers = [one.apply(one.identity()) for one in (center, wider)]
-        return cls(relaxation, relaxation.kernel(balanced, center), balanced, centers, powers)
+        return cls(
+            relaxation, relaxation.kernel(balanced, center).through_identity(), balanced, centers, powers
+        )
 
     @property
     def is_clear(self) -> bool:

@@ -10,16 +10,21 @@ from isdg_opt.forward.loop import relative_gap
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.model.arrays import Array, least_eigenvalue
 from isdg_opt.model.coordinates import join
+from isdg_opt.tolerances import DEFINITE, ROUND_OFF
+
+_MAGNIFIED = 1e3
+"""Balancing can magnify an entry that is only round-off of the gain. A gap that is this many times below the
+tolerance in the user's units may be as many times above it in balanced ones."""
 
 
 def is_member(problem: Problem, weights: Sequence[Array], tolerance: float) -> bool:
     """The gain must be reproduced both in the user's units and in balanced ones, which hide no entry."""
     i, blocks = problem.i, problem.units.balanced(weights)
-    if not all(np.isfinite(block).all() for block in blocks) or least_eigenvalue(blocks[1 + i]) <= 1e-14:
+    if not all(np.isfinite(block).all() for block in blocks) or least_eigenvalue(blocks[1 + i]) <= ROUND_OFF:
         return False
     for block in blocks:
         values = np.linalg.eigvalsh(block)
-        if values[0] < -1e-9 * values[-1]:
+        if values[0] < -DEFINITE * values[-1]:
             return False
     theta = problem.space.theta(blocks)
     slack = tolerance * np.abs(theta[: problem.space.width]).max()
@@ -37,7 +42,9 @@ def is_member(problem: Problem, weights: Sequence[Array], tolerance: float) -> b
             return False
         step, gain = loop.improvement(i, blocks, loop.value(blocks)), loop.gain(i)
         balanced, plain = relative_gap(step, gain), relative_gap(step / own, gain / own)
-        # Balancing can magnify an entry that is only round-off of the gain as it was computed.
-        if not (plain <= tolerance and balanced <= tolerance * (1e3 if plain <= 1e-3 * tolerance else 1)):
+        if not (
+            plain <= tolerance
+            and balanced <= tolerance * (_MAGNIFIED if plain * _MAGNIFIED <= tolerance else 1)
+        ):
             return False
     return True

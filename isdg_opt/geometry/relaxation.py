@@ -102,7 +102,7 @@ class Relaxation:
     def kernel(self, balanced: Embedding, embedding: Embedding) -> SlackCone:
         """The cone of those equations through the identity of ``embedding``. It is exact up to round-off."""
         rows = self.equations(balanced, embedding.apply(embedding.identity()))
-        return SlackCone(embedding, orthonormalized(embedding.adjoint(rows))).through_identity()
+        return SlackCone(embedding, orthonormalized(embedding.adjoint(rows)))
 
     def leak(self, kernel: SlackCone) -> Array:
         """The L for which each widened cost with the trace of I has ``kernel.rows @ x = Lu``, |u| ≤ 1."""

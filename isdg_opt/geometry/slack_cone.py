@@ -70,7 +70,10 @@ class SlackCone:
         return SlackCone(self.embedding.then(inner), orthonormalized(rows), self.slacks)
 
     def through_identity(self) -> SlackCone:
-        """With the least change of the equations that lets the identity meet them."""
+        """With the least change of the equations that lets the identity meet them.
+
+        Only near the centre is that harmless: a weight that is tiny here would magnify it as it grows.
+        """
         drift = self.rows @ self.identity / sum(self.sizes)
         return replace(self, rows=orthonormalized(self.rows - np.outer(drift, self.identity)))
 

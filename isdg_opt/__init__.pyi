@@ -41,4 +41,6 @@ from .result import verify_file as verify_file
 from .results.conditions import Condition as Condition
 from .studies.comparison import compare_methods as compare_methods
 from .studies.examples import example_game as example_game
+from .studies.groups.pipeline import identify_study as identify_study
+from .studies.groups.study import Study as Study
 from .table import Table as Table

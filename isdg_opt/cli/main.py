@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from isdg_opt._version import __version__
-from isdg_opt.cli import explore, forward, identify, start, verify
+from isdg_opt.cli import explore, forward, identify, inspect, start, study, verify
 from isdg_opt.cli.output import say
 from isdg_opt.errors import InputError, IsdgError
 from isdg_opt.printing import spelled
@@ -24,7 +24,9 @@ app = typer.Typer(
 for command in (
     start.demo,
     start.init,
+    inspect.inspect,
     identify.identify,
+    study.study,
     verify.verify,
     explore.explore,
     explore.rank,

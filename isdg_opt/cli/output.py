@@ -60,6 +60,12 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
             used.add(target)
 
 
+def require_suffix(option: str, path: str | None, suffixes: tuple[str, ...]) -> None:
+    """Refuse, before any work, an output whose name asks for another format."""
+    if path is not None and not path.lower().endswith(suffixes):
+        raise InputError(f"{option} needs a file name that ends in {' or '.join(suffixes)}, not {path}.")
+
+
 def write(target: str, text: str) -> None:
     """Write a file whole, or to standard output for ``-``."""
     from isdg_opt.io.atomic import write_atomic

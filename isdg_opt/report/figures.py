@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import base64
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -15,7 +14,7 @@ from isdg_opt.report.plots import canvas
 from isdg_opt.report.plots.interval_plot import interval_figure_size, plot_intervals
 from isdg_opt.report.plots.recording_plots import plot_gain_fit, plot_trajectories
 from isdg_opt.report.plots.set_plot import plot_solution_set
-from isdg_opt.report.plots.svg import as_svg
+from isdg_opt.report.plots.svg import as_data_url
 from isdg_opt.report.selection import REPORTED_ENTRIES, shown_entries
 from isdg_opt.results.findings import Findings
 from isdg_opt.results.player import PlayerResult
@@ -85,7 +84,6 @@ def _of_data(findings: Findings, c: int) -> Iterator[Picture]:
 def _drawn(plot: Callable[..., Axes], caption: str, size: tuple[float, float] = canvas.SIZE) -> Picture:
     """What ``plot(ax=...)`` draws, or the reason why it cannot."""
     try:
-        image = as_svg(plot, size)
+        return Picture(caption, as_data_url(plot, size))
     except IsdgError as error:
         return Picture(f"{caption} This could not be drawn. {error}")
-    return Picture(caption, "data:image/svg+xml;base64," + base64.b64encode(image.encode()).decode())

@@ -6,6 +6,7 @@ The text stays text, so that a reader can search it and the browser finds glyphs
 
 from __future__ import annotations
 
+import base64
 import io
 import re
 import threading
@@ -30,6 +31,11 @@ _ANCHORS = {"left": ("start", 0.0), "center": ("middle", 0.5), "right": ("end", 
 """SVG's name for each alignment, and the share of a text's width that lies before its anchor."""
 _DRAWING = threading.Lock()
 """Matplotlib's caches of fonts and text are not made for several threads."""
+
+
+def as_data_url(plot: Callable[..., Axes], size: tuple[float, float]) -> str:
+    """``as_svg``, as the source of an ``<img>``."""
+    return "data:image/svg+xml;base64," + base64.b64encode(as_svg(plot, size).encode()).decode()
 
 
 def as_svg(plot: Callable[..., Axes], size: tuple[float, float]) -> str:

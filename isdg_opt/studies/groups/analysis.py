@@ -1,0 +1,215 @@
+"""Identify each recording of a study on its own, on any number of workers."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, TypedDict
+
+import joblib
+import numpy as np
+from scipy import special
+
+from isdg_opt.errors import InputError, IsdgError, collected_warnings
+from isdg_opt.io.files import PathLike
+from isdg_opt.io.recordings.loading import gather, read_tables, understand
+from isdg_opt.io.recordings.request import Reading, request
+from isdg_opt.model.entries import as_entries
+from isdg_opt.model.game import Game
+from isdg_opt.model.trajectories import Trajectories
+from isdg_opt.parallel import run_tasks
+from isdg_opt.pipeline import identify
+from isdg_opt.report.selection import shown_entries
+from isdg_opt.result import Result
+from isdg_opt.results.player import PlayerResult
+from isdg_opt.studies.groups.recordings import Recording
+
+_SET_TOLERANCE = 1e-6
+"""An ambiguity below this share of the weight is the solver's error, and the weight is a point."""
+
+
+class Estimate(NamedTuple):
+    """One weight of one person: ``low <= least <= value <= most <= high``.
+
+    Attributes:
+        value: the weight in the reported cost.
+        low, high: its interval.
+        least, most: its range over the costs that explain the estimated gains equally well.
+    """
+
+    value: float
+    low: float
+    high: float
+    least: float
+    most: float
+
+    @property
+    def is_set(self) -> bool:
+        """Whether the weight is only set-identified."""
+        return self.most - self.least > _SET_TOLERANCE * abs(self.value)
+
+    def error(self, level: float) -> float:
+        """The standard error that the interval implies. Zero may cut one side short, so the longer counts."""
+        sides = [abs(a - b) for a, b in ((self.low, self.least), (self.high, self.most)) if a != b]
+        return max(sides, default=0.0) / float(special.ndtri((1 + level) / 2))
+
+
+class PlayerOutcome(TypedDict):
+    status: str
+    scale: str
+    entries: list[str]
+    """The entries that the structure allows."""
+    estimates: dict[str, Sequence[float]]
+    """The fields of an ``Estimate``, by the entry's name."""
+    problem: str | None
+    """Why there are no estimates."""
+
+
+class Outcome(TypedDict, total=False):
+    """What a worker returns for one recording, as plain data: either ``error``, or all the rest."""
+
+    error: str
+    players: dict[str, PlayerOutcome]
+    parameters: dict[str, Sequence[float]]
+    """The fields of an ``Estimate``, for each parameter that was fitted."""
+    doubts: list[list[str]]
+    """Each one's kind and text."""
+    notes: list[str]
+    units: dict[str, str]
+    """The unit that each signal was read in, where its file or the game names one."""
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What is done to every recording.
+
+    Attributes:
+        options, reading: keywords of ``identify`` and of ``load_trajectories``.
+        entries: those that get intervals, or None for the ones that a summary would show.
+    """
+
+    options: Mapping[str, Any]
+    reading: Reading
+    entries: Sequence[str] | None
+    level: float
+
+    def result(self, recording: Recording) -> Result:
+        return identify(recording.system, self._read(recording)[0], **self.options)
+
+    def _read(self, recording: Recording) -> tuple[Trajectories, dict[str, str]]:
+        """The steps of ``load_trajectories``, which also tell the signals' units."""
+        _, system, data = recording
+        if isinstance(data, InputError):
+            raise InputError(*data.args)
+        if isinstance(data, Trajectories):
+            return data, {}
+        wanted = request(system, self.reading)
+        accounts = understand(read_tables(data, wanted), wanted)
+        units = {name: c.unit for one in accounts for name, c in zip(wanted.names, one.conversions) if c.unit}
+        return gather(accounts, wanted), units
+
+    def __call__(self, recording: Recording, rng: np.random.Generator) -> Outcome:
+        try:
+            with collected_warnings():  # The doubts repeat them.
+                data, units = self._read(recording)
+                result = identify(recording.system, data, **self.options)
+                return Outcome(
+                    players={player.name: self._of_player(player) for player in result.players},
+                    parameters=self._parameters(recording, result),
+                    doubts=[[doubt.kind, doubt.text] for doubt in result.doubts],
+                    notes=list(data.notes),
+                    units=units,
+                )
+        except IsdgError as error:
+            return Outcome(error=" ".join(map(str, error.args)))
+        except Exception as error:  # Whatever one recording does, it must not cost the others their results.
+            return Outcome(error=f"The analysis failed with {type(error).__name__}: {error}")
+
+    def _of_player(self, player: PlayerResult) -> PlayerOutcome:
+        outcome = PlayerOutcome(
+            status=str(player.status),
+            scale=player.normalization,
+            entries=list(player.entries),
+            estimates={},
+            problem=None,
+        )
+        if player.has_intervals and player.is_rejected(self.level):
+            outcome["problem"] = "The data rejects every cost of this structure."
+        elif not player.has_intervals:
+            outcome["problem"] = player.reason or "No cost of this structure explains the gain."
+        else:
+            try:
+                outcome["estimates"] = self._estimates(player)
+            except IsdgError as error:
+                outcome["problem"] = " ".join(map(str, error.args))
+        return outcome
+
+    def _estimates(self, player: PlayerResult) -> dict[str, Sequence[float]]:
+        if self.entries is None:
+            entries = shown_entries(player)
+        elif allowed := [name for name in self.entries if name in player.entries]:
+            entries = as_entries(player.system, allowed)
+        else:
+            return {}
+        found = player.intervals(self.level, entries)
+        return {
+            entry.label(player.system): Estimate(entry.of(found.cost), *ends)
+            for entry, ends in zip(found.entries, found.ends.tolist())
+        }
+
+    def _parameters(self, recording: Recording, result: Result) -> dict[str, Sequence[float]]:
+        z, estimates = float(special.ndtri((1 + self.level) / 2)), dict[str, Sequence[float]]()
+        for name, stated in recording.system.parameters.items():
+            if stated.unknown:
+                value, error = result.parameters[name].value, result.parameters[name].error
+                estimates[name] = Estimate(value, value - z * error, value + z * error, value, value)
+        return estimates
+
+
+@dataclass(frozen=True)
+class Runner:
+    """How the recordings are run: the arguments of ``run_tasks``."""
+
+    workers: int | None
+    checkpoint: PathLike | None
+    progress: bool | None
+
+    def run(self, analysis: Analysis, recordings: Sequence[Recording], label: str) -> list[Outcome]:
+        """One outcome a recording. A checkpoint knows recordings by their contents, not by their names."""
+        located = [_located(recording) for recording in recordings]
+        running: dict[str, Any] = {"seed": 0, "label": label, "workers": self.workers}
+        if self.checkpoint is None:
+            return run_tasks(analysis, located, progress=self.progress, **running)
+        kept = {"checkpoint": self.checkpoint, "inputs": joblib.hash(analysis), "key": _fingerprint}
+        outcomes = run_tasks(analysis, located, progress=self.progress, **running | kept)
+        # A failure may have had a passing cause, such as a reader that was not yet installed.
+        failed = [k for k, outcome in enumerate(outcomes) if "error" in outcome]
+        retried = run_tasks(analysis, [located[k] for k in failed], progress=False, **running)
+        for k, outcome in zip(failed, retried):
+            outcomes[k] = outcome
+        return outcomes
+
+
+def _located(recording: Recording) -> Recording:
+    """With absolute paths, as a worker may have started in another folder."""
+    if not isinstance(recording.data, list):
+        return recording
+    return recording._replace(data=[x.absolute() if isinstance(x, Path) else x for x in recording.data])
+
+
+def _fingerprint(recording: Recording) -> str:
+    _, system, data = recording
+    contents = [_contents(item) for item in data] if isinstance(data, list) else data
+    return joblib.hash([Game(system).to_dict(), contents])
+
+
+def _contents(item: object) -> object:
+    if not isinstance(item, Path):
+        return item
+    try:
+        with item.open("rb") as file:
+            return str(item), hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return str(item)

@@ -1,28 +1,44 @@
 # Every target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-EXPERIMENTS := paper shared_control verdicts set_size gain_error calibration comparison recordings pooling benchmark
+INSTALL := -m pip install --quiet --disable-pip-version-check --prefer-binary --no-compile
+EXPERIMENTS := paper shared_control verdicts set_size gain_error calibration comparison recordings pooling \
+	groups benchmark
+QUICK := $(addprefix quick-,$(EXPERIMENTS))
+# Where processes share the cores, BLAS's own threads only get in their way.
+ONE_THREAD := OPENBLAS_NUM_THREADS=1
+PYTEST := -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint results quick clean
+.PHONY: demo test test-lowest lint docs results quick $(QUICK) clean
 
 demo: .venv/core
 	$(BIN)/isdg-opt demo
 
 test: .venv/dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	$(ONE_THREAD) $(BIN)/python $(PYTEST) $(TESTS)
+
+# The tests at the lowest versions that pyproject.toml allows. Those have wheels for Python 3.11 and 3.12.
+test-lowest: build/lowest/installed
+	$(ONE_THREAD) build/lowest/bin/python $(PYTEST) $(TESTS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Runs the gallery too. Open build/site/index.html.
+docs: .venv/dev
+	$(ONE_THREAD) PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m mkdocs build
+
 # An interrupted run resumes from .checkpoints, which a finished one removes.
 results: .venv/benchmark
 	set -e; for name in $(EXPERIMENTS); do $(BIN)/python -m experiments.$$name --checkpoint .checkpoints; done
 	rm -rf .checkpoints
 
-quick: .venv/core
-	echo $(EXPERIMENTS) | xargs -n 1 -P 2 sh -c '$(BIN)/python -m experiments.$$0 --quick --workers 1 > /dev/null'
+quick: $(QUICK)
+
+$(QUICK): quick-%: .venv/dev
+	$(ONE_THREAD) $(BIN)/python -m experiments.$* --quick --workers 1 > /dev/null
 
 clean:
 	rm -rf .venv .checkpoints build dist
@@ -31,9 +47,15 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python $(INSTALL) -e .
 	touch $@
 
 .venv/dev .venv/benchmark: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$(@F)]"
+	$(BIN)/python $(INSTALL) -e ".[$(@F)]"
 	touch $@ .venv/core
+
+build/lowest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python .ci/lowest_versions.py > $(@D)/constraints.txt
+	$(@D)/bin/python $(INSTALL) --constraint $(@D)/constraints.txt -e ".[test]"
+	touch $@

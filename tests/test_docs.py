@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import public_names
 import pytest
 
 import isdg_opt as isdg
@@ -45,6 +46,28 @@ def test_the_links_lead_somewhere(page):
 def test_every_public_name_exists_and_is_documented():
     for name in set(isdg.__all__) - {"__version__"}:
         assert getattr(isdg, name).__doc__, name
+
+
+@pytest.mark.parametrize(
+    "item", public_names.exported() + public_names.returned(), ids=lambda item: item.__name__
+)
+def test_every_public_argument_is_described(item):
+    assert not public_names.undescribed_arguments(item)
+
+
+def test_an_argument_that_is_not_described_is_found():
+    class Sample:
+        __module__ = "isdg_opt.sample"
+
+        def method(self, first, second, third, *rest):
+            """Mentions third.
+
+            Args:
+                first, second: described together, over
+                    third: lines.
+            """
+
+    assert public_names.undescribed_arguments(Sample) == ["Sample.method(rest, third)"]
 
 
 def test_imports_go_one_way():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.linalg import expm, matrix_balance
@@ -12,24 +11,42 @@ from scipy.linalg import expm, matrix_balance
 from isdg_opt.errors import InputError
 from isdg_opt.forward.plant import input_slices
 from isdg_opt.forward.stability import balanced_loop, require_stable
-from isdg_opt.model.arrays import Array, as_array, as_integer, as_number, count
-from isdg_opt.model.system import System, as_gains
+from isdg_opt.model.arrays import Array, MatricesLike, MatrixLike, VectorLike, as_array, as_integer, as_number, count
+from isdg_opt.model.system import System, as_gains, require_values
 from isdg_opt.model.trajectories import Trajectories
 
 MAX_VALUES = 500_000_000
+"""The most numbers in one simulated recording: 4 GB."""
+
+_SUBSTEP = 0.1
+"""A sub-step lasts at most this share of the fastest time constant. The moments' error is its square."""
+
 _MAX_HALVINGS = 10
+"""A thousand sub-steps a sample. A loop that needs more shows nothing of itself at that step."""
+
+_ROUND_OFF = 1e-12
+"""A duration that is this close to a whole number of steps includes the last one."""
+
+_TIME_CONSTANTS = 3
+"""By default a trial lasts so many of the slowest time constants, in which the state falls to 5%."""
+
+_DEFAULT_STEP = 0.05
+"""The default step, as a share of the fastest time constant."""
+
+_SLOWEST = 1e-3
+"""No mode counts as decaying by less than this in a step, which limits a default trial to 3,000 samples."""
 
 
 def simulate(
     system: System,
-    gains: Any,
-    x0: Any,
+    gains: MatricesLike,
+    x0: MatrixLike,
     duration: float,
     dt: float | None = None,
     trials: int | None = None,
     seed: int | None = None,
     *,
-    sensor_noise: float | tuple[Any, Any] = 0.0,
+    sensor_noise: float | tuple[VectorLike, VectorLike] = 0.0,
     allow_unstable: bool = False,
 ) -> Trajectories:
     """Run ``u_i = -K_i x`` from time 0 to ``duration``, and record a sample every ``dt``.
@@ -37,21 +54,25 @@ def simulate(
     One seed gives the same noise paths under any gains, so two gain sets can be compared path by path.
 
     Args:
+        system: the plant. Its parameters are at their values or guesses.
+        gains: each player's K_i.
         x0: one initial state, or several as rows, which the trials take in turn.
+        duration: of each trial.
         dt: the time between samples. A discrete-time system takes one step a sample, and dt defaults to 1.
         trials: by default, one for each initial state.
+        seed: for the noise. By default, a new one each time.
         sensor_noise: the standard deviation of white noise on every recorded state and control, or a pair
             (states, controls), each a number or one number a column. It does not act on the motion.
         allow_unstable: simulate gains that do not stabilise the loop, instead of refusing them.
     """
-    loop, _ = balanced_loop(system, gains)
+    loop, _ = balanced_loop(require_values(system), gains)
     if not allow_unstable:
         require_stable(loop)
     K = np.vstack(as_gains(system, gains))
     if dt is None and not system.discrete:
         raise InputError("A continuous-time system needs dt, the time between samples.")
     dt = as_number(1.0 if dt is None else dt, "dt", positive=True)
-    steps = as_number(duration, "duration", positive=True) / dt * (1 + 1e-12)
+    steps = as_number(duration, "duration", positive=True) / dt * (1 + _ROUND_OFF)
     starts = initial_states(x0, system.n_states)
     trials = len(starts) if trials is None else as_integer(trials, "trials")
     if trials < len(starts):
@@ -81,18 +102,18 @@ def simulate(
 
 
 def default_clock(
-    system: System, gains: Any, duration: float | None = None, dt: float | None = None
+    system: System, gains: MatricesLike, duration: float | None = None, dt: float | None = None
 ) -> tuple[float, float]:
     """A round duration that shows the slowest mode decay, and a round step that resolves the fastest."""
     poles = np.linalg.eigvals(closed_matrices(system, np.vstack(as_gains(system, gains)))[0])
     if system.discrete:
         dt = 1.0 if dt is None else dt
-        steps = -3 / np.log(np.clip(np.abs(poles).max(), 0.5, 0.999))
+        steps = -_TIME_CONSTANTS / np.log(np.clip(np.abs(poles).max(), 0.5, 1 - _SLOWEST))
         return dt * math.ceil(steps) if duration is None else duration, dt
     fastest = float(np.abs(poles).max()) or 1.0
-    dt = float(f"{0.05 / fastest:.0e}") if dt is None else dt
-    slowest = max(float(-poles.real.max()), 1e-3 / as_number(dt, "dt", positive=True))
-    return max(float(f"{3 / slowest:.1g}"), 10 * dt) if duration is None else duration, dt
+    dt = float(f"{_DEFAULT_STEP / fastest:.0e}") if dt is None else dt
+    slowest = max(float(-poles.real.max()), _SLOWEST / as_number(dt, "dt", positive=True))
+    return max(float(f"{_TIME_CONSTANTS / slowest:.1g}"), 10 * dt) if duration is None else duration, dt
 
 
 def random_starts(system: System, trials: int, rng: np.random.Generator) -> Array:
@@ -109,7 +130,7 @@ def closed_matrices(system: System, K: Array) -> tuple[Array, Array, Array]:
     return system.A - np.hstack(system.B) @ K, G, np.zeros((n, 0)) if system.E is None else system.E
 
 
-def initial_states(x0: Any, n: int) -> Array:
+def initial_states(x0: MatrixLike, n: int) -> Array:
     """One initial state a row."""
     starts = as_array(x0, "x0")
     starts = starts.reshape(-1, 1) if n == 1 and starts.ndim < 2 else np.atleast_2d(starts)
@@ -118,7 +139,7 @@ def initial_states(x0: Any, n: int) -> Array:
     return starts
 
 
-def _sensor_spread(sensor_noise: Any, shape: tuple[int, ...]) -> list[Array]:
+def _sensor_spread(sensor_noise: object, shape: tuple[int, ...]) -> list[Array]:
     pair = sensor_noise if isinstance(sensor_noise, tuple) else (sensor_noise, sensor_noise)
     spread = [as_array(part, "sensor_noise") for part in pair]
     if len(spread) != 2 or any(
@@ -132,6 +153,7 @@ def _sensor_spread(sensor_noise: Any, shape: tuple[int, ...]) -> list[Array]:
 
 
 def _discrete_step(system: System, K: Array, dt: float, rng: np.random.Generator) -> Callable[[Array], Array]:
+    """``x ↦ Fx + Σ G_k x w_k + Ev``, for one state a row."""
     F, G, E = closed_matrices(system, K)
 
     def advance(x: Array) -> Array:
@@ -180,13 +202,14 @@ def _continuous_step(
 
 
 def _halvings(F: Array, G: Array, dt: float) -> int:
+    """How often ``dt`` must be halved to give a sub-step."""
     _, (scale, _) = matrix_balance(np.abs(F) + np.abs(G).sum(0), permute=False, separate=True)
     noise = sum(np.linalg.norm(g * scale / scale[:, None], 2) ** 2 for g in G)
     rate = np.abs(np.linalg.eigvals(F)).max() + noise
-    halvings = max(0, math.ceil(math.log2(rate * dt / 0.1))) if rate else 0
+    halvings = max(0, math.ceil(math.log2(rate * dt / _SUBSTEP))) if rate else 0
     if halvings > _MAX_HALVINGS:
         raise InputError(
             f"dt = {dt:g} is too long for this noisy loop, whose fastest rate is about {rate:.3g}. "
-            f"Use dt below {0.1 * 2**_MAX_HALVINGS / rate:.2g}."
+            f"Use dt below {_SUBSTEP * 2**_MAX_HALVINGS / rate:.2g}."
         )
     return halvings

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from isdg_opt.errors import ConvergenceError, DataWarning, InputError
+from isdg_opt.errors import ConvergenceError, InputError, warn
 from isdg_opt.forward.nash import NashSolution, solve_nash
 from isdg_opt.forward.simulate import initial_states
 from isdg_opt.forward.stability import is_stable, noise_cost
-from isdg_opt.model.arrays import Array, as_integer
+from isdg_opt.model.arrays import Array, MatrixLike, as_integer
 from isdg_opt.model.cost import Cost
 from isdg_opt.model.system import System
 from isdg_opt.parallel import progress_bar
@@ -27,10 +25,11 @@ class Prediction:
     """Equilibria under sampled consistent costs. Their spread is sampled, and is not a bound.
 
     Attributes:
+        system: the changed plant.
         gains: for each player, (samples, m_i, n).
         costs: (samples, players), each player's expected cost under their own normalised weights.
         unsolved: how many further samples gave no equilibrium.
-        noisy: whether the observed gains had errors, which this spread leaves out.
+        noisy: whether the observed gains or the plant had errors, which this spread leaves out.
         caveat: says so if nearest costs stand in for a player whom no cost explains.
     """
 
@@ -56,7 +55,7 @@ class Prediction:
         caption = f"Sampled over {len(self.costs)} sets of consistent costs: not a bound."
         caption += f" No equilibrium was found for {self.unsolved} more." * bool(self.unsolved)
         return Table.of(
-            records, caption + " The errors of the observed gains are left out." * self.noisy + self.caveat
+            records, caption + " The errors of the observed gains and plant are left out." * self.noisy + self.caveat
         )
 
     def __repr__(self) -> str:
@@ -67,15 +66,20 @@ class Prediction:
 
 
 def predict(
-    result: Findings, system: System, *, samples: int = 100, seed: int = 0, x0: Any = None
+    result: Findings, system: System, *, samples: int = 100, seed: int = 0, x0: MatrixLike | None = None
 ) -> Prediction:
     """Solve ``system`` for costs sampled from every player's solution set, starting from the observed gains.
 
     Args:
+        result: from ``identify``, with every player.
+        system: the changed plant. A parameter that has only a guess takes its value from ``result``.
+        samples: how many sets of costs to draw.
+        seed: for those draws.
         x0: the initial state, or several, for the expected costs. By default, unit covariance. With additive
             noise and no discount, the cost is the long-run average and does not depend on it.
     """
     require_alike(result.system, [system], "The changed system")
+    system = with_fitted_values(system, result)
     starts = None if x0 is None else initial_states(x0, system.n_states)
     moment = np.eye(system.n_states) if starts is None else starts.T @ starts / len(starts)
     if system.E is not None and not system.discount:
@@ -103,6 +107,16 @@ def predict(
     )
 
 
+def with_fitted_values(system: System, result: Findings) -> System:
+    """The system with the result's estimates in the place of its guesses."""
+    guessed = [name for name in system.uncertain if system.parameters[name].unknown]
+    for name in guessed:
+        if name not in result.parameters:
+            raise InputError(f"The parameter {name!r} has only a guess, and was not fitted. Give it a value.")
+    values = {name: result.parameters[name].value for name in guessed}
+    return system.replace(parameters=values) if values else system
+
+
 def stand_in_caveat(result: Findings) -> str:
     """A caption's sentence where nearest costs stand in. If the data rules them out, it also warns."""
     players = [player for player in result.players if player.nearest]
@@ -111,7 +125,7 @@ def stand_in_caveat(result: Findings) -> str:
     gaps = ", ".join(f"{player.name} (gain gap {player.gain_gap:.2g})" for player in players)
     text = f"No cost fits {gaps} exactly, so the nearest stands in, and the spread may be far too small."
     if any(player.is_rejected() or not player.has_intervals for player in players):
-        warnings.warn(text, DataWarning, stacklevel=3)
+        warn(text, stacklevel=3)
     return f" {text}"
 
 
@@ -126,7 +140,7 @@ def sample_costs(result: Findings, count: int, seed: int) -> list[tuple[Cost, ..
     return list(zip(*(cone.sample(count, int(own)) for cone, own in zip(sets, seeds))))
 
 
-def equilibrium(system: System, costs: Sequence[Cost], start: Any) -> NashSolution | None:
+def equilibrium(system: System, costs: Sequence[Cost], start: Sequence[Array]) -> NashSolution | None:
     """The equilibrium near ``start``, if those gains stabilise the system, and otherwise any."""
     try:
         return solve_nash(system, costs, start if is_stable(system, start) else None)

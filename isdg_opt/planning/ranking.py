@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -15,10 +14,14 @@ from isdg_opt.model.coordinates import join
 from isdg_opt.model.cost import Cost
 from isdg_opt.model.system import System
 from isdg_opt.parallel import progress_bar
-from isdg_opt.planning.prediction import equilibrium, sample_costs, stand_in_caveat
+from isdg_opt.planning.prediction import equilibrium, sample_costs, stand_in_caveat, with_fitted_values
 from isdg_opt.results.conditions import require_alike
 from isdg_opt.results.findings import Findings
-from isdg_opt.table import Table
+from isdg_opt.table import Cell, Table
+from isdg_opt.tolerances import RANK_TOLERANCE
+
+_LEAST_DRAWS, _DRAWS_A_DIMENSION = 100, 5
+"""So many samples give the present spread to about 10%, and a covariance of full rank."""
 
 
 def rank_experiments(
@@ -35,6 +38,11 @@ def rank_experiments(
     candidate's equilibrium is solved, and its equations update the spread as a Gaussian measurement would.
 
     Args:
+        result: from ``identify``, with every player.
+        candidates: the plants that could be recorded next, as a list or by name. A parameter that has only a
+            guess takes its value from ``result``.
+        samples: how many possible truths to try.
+        seed: for the samples.
         precision: the relative error expected in the new gains. Without one, any change of the plant,
             however slight, would look as good as a large one.
 
@@ -49,16 +57,17 @@ def rank_experiments(
     if not named:
         raise InputError("There are no candidates. Give at least one System.")
     require_alike(result.system, list(named.values()), "Candidate {}")
+    named = {name: with_fitted_values(system, result) for name, system in named.items()}
     precision, samples = as_number(precision, "precision", positive=True), as_integer(samples, "samples", 2)
     dimensions = [(player.nearest or player).solution_set.dimension for player in result.players]
-    draws = sample_costs(result, max(samples, 100, 5 * max(dimensions)), seed)
+    draws = sample_costs(result, max(samples, _LEAST_DRAWS, _DRAWS_A_DIMENSION * max(dimensions)), seed)
     spreads = [_spread(costs, dimension - 1) for costs, dimension in zip(zip(*draws), dimensions)]
     records = []
     with progress_bar("Ranking", len(named)) as advance:
         for index, (name, system) in enumerate(named.items()):
             found = [_outcome(system, result.gains, costs, spreads, precision) for costs in draws[:samples]]
             removed, left = np.array([one or (0.0, np.mean(dimensions)) for one in found]).T
-            record: dict[str, Any] = {"candidate": str(name), "index": index, "removed": removed.mean()}
+            record: dict[str, Cell] = {"candidate": str(name), "index": index, "removed": removed.mean()}
             record |= {"sampling error": removed.std(ddof=1) / np.sqrt(samples), "dimension": left.mean()}
             records.append(record | {"solved": np.mean([one is not None for one in found])})
             advance(1)
@@ -75,7 +84,7 @@ def _spread(costs: Sequence[Cost], dimension: int) -> Array:
 
 
 def _outcome(
-    system: System, start: Any, costs: Sequence[Cost], spreads: Sequence[Array], precision: float
+    system: System, start: Sequence[Array], costs: Sequence[Cost], spreads: Sequence[Array], precision: float
 ) -> tuple[float, float] | None:
     """The share of the spread removed, and the dimension left, averaged over the players."""
     solution = equilibrium(system, costs, start)
@@ -95,6 +104,6 @@ def _outcome(
         changes /= np.linalg.norm(loop.gain(i)) or 1.0
         after = np.linalg.solve(np.eye(len(spread)) + changes.T @ changes / precision**2, spread)
         remaining = np.sqrt(np.vdot(spread, after) / np.vdot(spread, spread))
-        outcomes.append((1 - remaining, 1 + len(spread) - np.linalg.matrix_rank(changes, 1e-8)))
+        outcomes.append((1 - remaining, 1 + len(spread) - np.linalg.matrix_rank(changes, RANK_TOLERANCE)))
     removed, dimension = np.mean(outcomes, axis=0)
     return float(removed), float(dimension)

@@ -11,13 +11,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import nnls
 
 from isdg_opt.estimation.clusters import solve
 from isdg_opt.estimation.instruments import LAGS, Instrument
 from isdg_opt.estimation.plant.moments import Moments, Sums
 from isdg_opt.estimation.plant.motion import Motion, Steps
 from isdg_opt.estimation.plant.step import Loop
+from isdg_opt.estimation.plant.variance import Variance, fit_variance
 from isdg_opt.estimation.stream import Chunk
 from isdg_opt.model.arrays import Array
 
@@ -39,14 +39,6 @@ velocity that was computed from the position would otherwise outweigh every equa
 _CORRELATION_KEPT = 0.9
 """The share of the errors' estimated correlation that the weighting relies on."""
 
-_LEAST_VARIANCE = 0.02
-"""A step's variance counts as at least this share of the mean, as small motions suffer from friction."""
-
-_PILOT_STEPS = 10_000
-"""So many steps suffice to fit the weights, which only affect the precision."""
-
-_REWEIGHTINGS = 3
-
 _MOVES_THE_STATE = 4.0
 """A control's departure from its law is an instrument if its effect is above so many standard errors."""
 
@@ -58,30 +50,32 @@ class Design:
     Attributes:
         edges: where the clusters begin and end.
         departures: the controls whose previous departure w from the law is an instrument too.
-        forms, shares: a step's variance is taken as ``shares @ [1, (forms @ z)²]``.
+        variance: how a step's variance depends on z, or None for equal weights.
     """
 
     motion: Motion
     edges: Array
     instrument: Instrument
     departures: tuple[int, ...] = ()
-    forms: Array | None = None
-    shares: Array | None = None
+    variance: Variance | None = None
 
-    def __iter__(self) -> Iterator[tuple[Steps, Array, Array]]:
-        """Each chunk's steps, their weights, which are 0 without an instrument, and the earlier states."""
+    def steps(self, in_sum: bool = False) -> Iterator[tuple[Steps, Array, Array]]:
+        """Each chunk's steps, their weights, which are 0 without an instrument, and the earlier states.
+
+        With ``in_sum`` the weights suit a sum of errors, and otherwise single ones.
+        """
         for steps in self.motion:
             z = self.motion.instruments(steps, self.instrument)
             weight = 1.0 * (steps.valid & (steps.piece.chunk.age >= self.instrument.lag))
-            if self.forms is not None and self.shares is not None:
-                weight /= self.shares[0] + self.shares[1:] @ (self.forms @ z) ** 2
+            if self.variance:
+                weight /= self.variance.at(z, in_sum)
             yield steps, weight, z
 
     def sums(self) -> Sums:
         """Of the instruments with each step's change and regressors."""
 
         def pieces() -> Iterator[tuple[Chunk, Array, Array, Array]]:
-            for steps, weight, z in self:
+            for steps, weight, z in self.steps(in_sum=True):
                 previous = np.roll(steps.start[[self.motion.n + a for a in self.departures]], 1, axis=1)
                 previous /= self.motion.fit.sizes[[self.motion.fit.p + a for a in self.departures], None]
                 values = np.vstack([steps.change, steps.regressors])
@@ -143,23 +137,8 @@ def with_departures(design: Design) -> Design:
 
 
 def weighted_design(design: Design, loop: Loop, K: Array) -> Design:
-    """With weights from a fit of the squared errors under ``loop`` to the squared states and controls."""
-    motion = design.motion
-    coefficients, stride = motion.coefficients(loop), 1 + motion.fit.stream.size // _PILOT_STEPS
-    columns = []
-    for steps, weight, z in design:
-        own = np.flatnonzero(weight[steps.piece.chunk.core])[::stride] + steps.piece.chunk.core.start
-        errors = steps.change[:, own] - coefficients @ steps.regressors[:, own]
-        columns.append((z[:, own], steps.start[: motion.n, own], errors))
-    z, x, errors = (np.hstack(parts) for parts in zip(*columns))
-    forms = np.vstack([np.eye(motion.n), K * motion.scale]) @ solve(z @ z.T, z @ x.T).T
-    forms /= np.sqrt(((forms @ z) ** 2).mean(axis=1, keepdims=True)) + np.finfo(float).tiny
-    features = np.vstack([np.ones(z.shape[1]), (forms @ z) ** 2])
-    squares = (errors - motion.fit.offset * errors.mean(axis=1, keepdims=True)) ** 2
-    fits = np.array([_variance_shares(features, row / row.mean()) for row in squares if row.any()])
-    # One weight serves all states, so it follows those whose noise is most multiplicative.
-    say = (1 - fits[:, 0]) ** 2 if len(fits) else np.zeros(1)
-    return replace(design, forms=forms, shares=say @ fits / say.sum()) if say.any() else design
+    """With weights that suit the errors under ``loop``, whose stacked gains are K."""
+    return replace(design, variance=fit_variance(design.motion, design.steps(), loop, K))
 
 
 def drift_moments(motion: Motion, sums: Sums, pilot: Loop | None) -> Moments:
@@ -186,15 +165,3 @@ def _free_fit(motion: Motion, sums: Sums) -> tuple[Array, Array]:
     pick = np.kron(motion.lengths[:, None] / motion.typical, np.eye(n + len(motion.K), n))
     states = sums.total[:n, n:] @ pick
     return np.vstack([np.eye(n), -pick @ solve(states, sums.total[:n, :n])]), states
-
-
-def _variance_shares(features: Array, squares: Array) -> Array:
-    """Non-negative shares, which add up to 1, with ``shares @ features`` in proportion to ``E[squares]``."""
-    shares = np.eye(len(features))[0]
-    for _ in range(_REWEIGHTINGS):
-        weight = 1 / (shares @ features)
-        triangle = np.linalg.qr((np.vstack([features, squares]) * weight).T, mode="r")
-        shares = nnls(triangle[:, :-1], triangle[:, -1])[0]
-        shares[0] = max(shares[0], _LEAST_VARIANCE * shares.sum()) or 1.0
-        shares /= shares.sum()
-    return shares

@@ -38,7 +38,7 @@ def multiplicative_moments(design: Design, fitted: Loop) -> Moments:
     c, d = np.triu_indices(fitted.drift.shape[1])
 
     def pieces() -> Iterator[tuple[Chunk, Array, Array, Array]]:
-        for steps, weight, z in design:
+        for steps, weight, z in design.steps():
             e, y, z = steps.errors(coefficients), steps.start, z[-motion.n :]
             values = np.vstack([e[a] * e[b], for_each_length(steps.basis, y[c] * y[d])])
             yield steps.piece.chunk, weight**2, np.vstack([np.ones(len(weight)), z[a] * z[b]]), values
@@ -70,7 +70,7 @@ def additive_moments(design: Design, fitted: Loop) -> Moments:
     one, now, before, start = np.split(np.eye(1 + 2 * n + width), [1, 1 + n, 1 + 2 * n])
 
     def pieces() -> Iterator[tuple[Chunk, Array, Array, Array]]:
-        for steps, weight, _ in design:
+        for steps, weight, _ in design.steps():
             e, ones = steps.errors(coefficients), np.ones((1, len(weight)))
             v = np.vstack([ones, e, np.roll(e, 1, axis=1), steps.start])
             length = np.where(steps.valid, steps.piece.chunk.step, 0.0)

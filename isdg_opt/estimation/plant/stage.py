@@ -25,8 +25,11 @@ _LENGTHENINGS = 6
 _EVALUATIONS = 300
 """Ten times what a fit takes from a guess that is a hundred times off."""
 
-_TOLERANCE = 1e-10
-"""The relative change at which the fit stops. Only a recording without any noise needs that much."""
+_TOLERANCE = 1e-8
+"""The fit stops when a step lowers the misfit by less than this share: within 0.001 standard errors."""
+
+_ROUND_OFF = 1e-14
+"""Or when the step itself is down to this share, as where the moments can be met exactly."""
 
 
 class Equations(NamedTuple):
@@ -112,8 +115,8 @@ class Stage:
                 bounds=(low, np.inf),
                 x_scale="jac",
                 ftol=_TOLERANCE,
-                xtol=None,
-                gtol=_TOLERANCE,
+                xtol=_ROUND_OFF,
+                gtol=_ROUND_OFF,
                 max_nfev=_EVALUATIONS,
             )
         # The method stays strictly inside its bounds, so a minimum on one is only approached.

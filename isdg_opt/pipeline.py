@@ -5,7 +5,6 @@ from __future__ import annotations
 import importlib.metadata
 import platform
 import sys
-import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import cache
@@ -14,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from isdg_opt._version import __version__
-from isdg_opt.errors import DataWarning, InputError
+from isdg_opt.errors import InputError, warn
 from isdg_opt.estimation.gains import as_method
 from isdg_opt.forward.lyapunov import DENSE_STATES
 from isdg_opt.forward.stability import require_stable
 from isdg_opt.inverse.certificate import Status, Verdict
-from isdg_opt.inverse.problem import Observed, Problem
+from isdg_opt.inverse.observed import Observed
+from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.inverse.search import decide
 from isdg_opt.inverse.solver import Solver
@@ -30,9 +30,8 @@ from isdg_opt.model.structure import Structure
 from isdg_opt.model.system import System, as_player
 from isdg_opt.model.trajectories import Trajectories
 from isdg_opt.parallel import one_thread
-from isdg_opt.report.summary import instability_text
 from isdg_opt.result import Result
-from isdg_opt.results.conditions import Condition, require_alike, with_estimate
+from isdg_opt.results.conditions import Condition, require_alike, with_estimates
 from isdg_opt.results.player import PlayerResult
 
 _UNSTRUCTURED = Structure()
@@ -58,7 +57,10 @@ def identify(
     """Find the costs under which the recorded, or the given, gains are a Nash equilibrium.
 
     Args:
+        system: the plant. Its parameters, if it has any, are fitted along with the gains.
+        data: a recording.
         method, lag, center: the gain estimator, as in ``estimate_gains``.
+        gains: known gains, one matrix a player, in place of a recording.
         tolerance: how far each entry of ``gains`` may be off, for instance through rounding.
         structure: prior knowledge, for all players or as a list with one for each.
         normalization: ``"trace"`` (the default), ``"control"``, or the entry that is 1. Or a list of these.
@@ -99,7 +101,10 @@ def identify_pooled(
 ) -> Result:
     """Find, for each player, the costs that explain their gains in all conditions at once.
 
-    The options are those of ``identify``. Use ``players`` to leave out partners who change.
+    Args:
+        conditions: each with its own system, and a recording or known gains.
+        players: as in ``identify``. Use it to leave out partners who change between the conditions.
+        method, structure, normalization, solver, time_limit, lag, center, stabilize: as in ``identify``.
     """
     running, method = Solver.of(solver, time_limit), as_method(method)
     if not is_sequence(conditions) or not conditions or not all(isinstance(c, Condition) for c in conditions):
@@ -123,15 +128,13 @@ def identify_pooled(
     rules = {i: Rules.of(system, i, structures[i], scales[i]) for i in chosen}
 
     with one_thread() if system.n_states > DENSE_STATES else nullcontext():
-        conditions = [with_estimate(c, stabilize, method=method, lag=lag, center=center) for c in conditions]
+        conditions = with_estimates(conditions, stabilize, method=method, lag=lag, center=center)
         observed = Observed.of([c.system for c in conditions], [np.vstack(c.gains) for c in conditions])
         for c, (condition, loop) in enumerate(zip(conditions, observed.loops)):
             if condition.estimate is None:
                 require_stable(loop, f"The gains K{f' of condition {c + 1}' * (len(conditions) > 1)} do")
-            for message in condition.estimate.warnings if condition.estimate else ():
-                _warn(message)
-            if condition.instability:
-                _warn(instability_text(condition))
+            for doubt in condition.doubts:
+                _warn(doubt.text)
         stable = all(loop.stable for loop in observed.loops)
         problems = [Problem(observed, i, rules[i]) for i in chosen]
         verdicts = [
@@ -156,7 +159,7 @@ def identify_pooled(
 def _warn(message: str) -> None:
     """Point the warning at the caller of either entry point."""
     through_identify = sys._getframe(2).f_code is identify.__code__
-    warnings.warn(message, DataWarning, stacklevel=3 + through_identify)
+    warn(message, stacklevel=3 + through_identify)
 
 
 def _each(system: System, value: Any, name: str, listed: bool) -> list[Any]:

@@ -10,6 +10,7 @@ import isdg_opt as isdg
 from isdg_opt.errors import InputError
 
 if TYPE_CHECKING:
+    from isdg_opt.model.signals import Limit
     from isdg_opt.model.structure import Structure
     from isdg_opt.model.system import System
 
@@ -61,6 +62,17 @@ def window(text: str | None) -> tuple[float | None, float | None] | None:
         )
     start, stop = (number(part, "--window") if part.strip() else None for part in text.split(":"))
     return start, stop
+
+
+def limits(texts: list[str]) -> dict[str, Limit]:
+    """``u=4`` for both signs, or ``u=-10:25``, in which either end may be left out."""
+    from isdg_opt.model.signals import as_limits
+
+    given = {
+        name: [number(end, "--limit") if end.strip() else None for end in re.split("[:,]", text.strip("[]"))]
+        for name, text in assignments(texts, "--limit", "NAME=SIZE or NAME=LOW:HIGH").items()
+    }
+    return as_limits({name: ends if ends[1:] else ends[0] for name, ends in given.items()}, list(given))
 
 
 def name_or_number(text: str) -> str | int:

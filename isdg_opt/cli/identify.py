@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -11,15 +10,18 @@ from typer import Argument, Option
 import isdg_opt as isdg
 from isdg_opt.cli import arguments
 from isdg_opt.cli.output import STDOUT, JsonOption, check_outputs, say, working, write
-from isdg_opt.errors import DataWarning, InputError
+from isdg_opt.cli.reading import Reading, flag, with_reading
+from isdg_opt.errors import InputError, collected_warnings
 
 if TYPE_CHECKING:
+    from isdg_opt.model.signals import Limit
     from isdg_opt.result import Result
     from isdg_opt.results.conditions import Condition
 
 ReportOption = Annotated[str | None, Option(metavar="FILE.html", help="Write a self-contained report.")]
 
 
+@with_reading
 def identify(
     game: Annotated[str, Argument(metavar="GAME", help="A game file: .json, .toml, .npz or .mat.")],
     data: Annotated[
@@ -31,6 +33,9 @@ def identify(
     lag: Annotated[int | None, Option(help="How many samples back the instruments start.")] = None,
     center: Annotated[
         str | None, Option(metavar="mean|X1,X2,..", help="Fit an offset, or give a set point.")
+    ] = None,
+    limit: Annotated[
+        list[str] | None, Option(metavar="NAME=SIZE|LOW:HIGH", help="Where a control saturates. Repeatable.")
     ] = None,
     stabilize: Annotated[
         bool, Option("--stabilize", help="Replace an unstable estimate by the nearest stable one.")
@@ -61,17 +66,8 @@ def identify(
     time_limit: Annotated[
         float | None, Option(metavar="SECONDS", help="Then the verdict is undecided.")
     ] = None,
-    column: Annotated[
-        list[str] | None, Option(metavar="NAME=COLUMN", help="Where a signal is. Repeatable.")
-    ] = None,
-    sheet: Annotated[str | None, Option(help="A workbook's sheet.")] = None,
-    window: Annotated[
-        str | None, Option(metavar="START:STOP", help="Keep these seconds of each trial.")
-    ] = None,
-    dt: Annotated[float | None, Option(help="The sampling step, for a file with no clock.")] = None,
-    encoding: Annotated[str | None, Option(help="A text file's code page, such as cp1251.")] = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark, where it is ambiguous.")] = None,
-    delimiter: Annotated[str | None, Option(help="The column separator, where it is ambiguous.")] = None,
+    *,
+    reading: Reading,
     json: JsonOption = None,
     report: ReportOption = None,
     table: Annotated[str | None, Option(metavar="FILE", help="Write the costs as .csv, .md or .tex.")] = None,
@@ -85,6 +81,7 @@ def identify(
     Examples:
       isdg-opt identify game.json run1.csv run2.csv --report report.html
       isdg-opt identify game.mat log.xlsx --column angle=lean --dt 0.01
+      isdg-opt identify game.json log.csv --column "u=u - u_friction" --limit u=4
       isdg-opt identify game.json --diagonal --no-cross-weights --tolerance 5e-5
       isdg-opt identify a.json a.csv --condition b.json,b.csv --json result.json
     """
@@ -96,28 +93,17 @@ def identify(
     _require_suffix("--matrices", matrices, (".mat", ".npz"))
     _require_suffix("--report", report, (".html", ".htm"))
     as_level(level, "--level")
-    columns = arguments.assignments(column or [], "--column", "NAME=COLUMN")
-    reading: dict[str, Any] = {
-        "columns": {name: arguments.name_or_number(where) for name, where in columns.items()} or None,
-        "sheet": sheet,
-        "window": arguments.window(window),
-        "dt": dt,
-        "encoding": encoding,
-        "decimal": decimal,
-        "delimiter": delimiter,
-    }
+    limits = arguments.limits(limit or [])
     if all(len(paths) == 1 for paths in files):
-        estimating = reading | {"lag": lag, "center": center, "bootstrap": bootstrap}
+        estimating = {**reading, "lag": lag, "center": center, "limit": limit, "bootstrap": bootstrap}
         if unused := [name for name, value in estimating.items() if value is not None]:
-            raise InputError(
-                f"--{unused[0].removesuffix('s')} applies to recordings, but no DATA file was given."
-            )
+            raise InputError(f"{flag(unused[0])} applies to recordings, but no DATA file was given.")
     with working("Reading"):
-        conditions = [_condition(paths, reading, tolerance, named=len(files) > 1) for paths in files]
+        conditions = [_condition(paths, reading, tolerance, limits, named=len(files) > 1) for paths in files]
     if tolerance is not None and all(len(paths) > 1 for paths in files):
         raise InputError("--tolerance is for a game file's K. A recording's own noise is estimated.")
     # The summary repeats every warning about the data.
-    with working("Identifying"), warnings.catch_warnings(action="ignore", category=DataWarning):
+    with working("Identifying"), collected_warnings():
         result = isdg.identify_pooled(
             conditions,
             method,
@@ -130,8 +116,8 @@ def identify(
             center=center if center in (None, "mean") else arguments.numbers(center or "", "--center"),
             stabilize=stabilize,
         )
-        result.options["files"] = {"conditions": files, **{k: v for k, v in reading.items() if v is not None}}
-        text = result.summary(level)
+        result.options["files"] = {"conditions": files, **reading}
+        text: str = result.summary(level)
     for one in result.players if bootstrap is not None else ():
         if one.has_intervals:
             found = one.intervals(
@@ -151,9 +137,9 @@ def finish(
     matrices: str | None = None,
 ) -> None:
     """Check the certificates, write the files and print. Nothing is written until all is computed."""
-    from isdg_opt.report.summary import SHOWN_ENTRIES
+    from isdg_opt.report.selection import SHOWN_ENTRIES
 
-    with working("Checking the certificates"), warnings.catch_warnings(action="ignore", category=DataWarning):
+    with working("Checking the certificates"), collected_warnings():
         checks = result.verify()
         small = all(len(player.entries) <= SHOWN_ENTRIES for player in result.players)
         costs = None if table is None else result.cost_table(level if small else None)
@@ -178,12 +164,13 @@ def finish(
         raise typer.Exit(1)
 
 
-def _condition(paths: list[str], reading: dict[str, Any], tolerance: float | None, named: bool) -> Condition:
+def _condition(
+    paths: list[str], reading: Reading, tolerance: float | None, limits: dict[str, Limit], named: bool
+) -> Condition:
     game, name = isdg.load_game(paths[0]), paths[0] if named else None
     if len(paths) > 1:
-        return isdg.Condition(
-            game.system, isdg.load_trajectories(paths[1:], game.system, **reading), name=name
-        )
+        system = game.system.replace(limits=game.system.limits | limits) if limits else game.system
+        return isdg.Condition(system, isdg.load_trajectories(paths[1:], system, **reading), name=name)
     if game.gains is None:
         raise InputError(f"{paths[0]} has no gains K. Add them, or name a recording after the game file.")
     return isdg.Condition(game.system, gains=game.gains, tolerance=tolerance, name=name)

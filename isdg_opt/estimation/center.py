@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from isdg_opt.errors import InputError
 from isdg_opt.model.arrays import Array, as_array, count, depth, frozen, is_sequence
 from isdg_opt.model.system import System
+
+CenterLike: TypeAlias = str | ArrayLike | Sequence[ArrayLike | Sequence[ArrayLike]] | None
+"""``"mean"``, a state, or a pair of a state and each player's controls."""
 
 
 @dataclass(frozen=True, eq=False)

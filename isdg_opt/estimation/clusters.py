@@ -11,14 +11,26 @@ from itertools import pairwise
 import numpy as np
 
 from isdg_opt.estimation.instruments import Instrument
-from isdg_opt.estimation.regression import Regression, Whitening
+from isdg_opt.estimation.regression import RIDGE, TINY, Regression, Whitening
 from isdg_opt.estimation.stream import Chunk, Stream
 from isdg_opt.model.arrays import Array
 
 LEAST_SQUARES, INSTRUMENTS, TOTAL = "least-squares", "instrumental-variables", "total-least-squares"
 MAX_CLUSTERS = 2000
+"""More would add time and memory, but no precision."""
+
 _MIN_TRIALS = 15
+"""With fewer trials a jackknife over them is too coarse, so they are cut into blocks."""
+
+_BLOCKS, _MEMORIES = 50, 8
+"""So many blocks are sought at least, each this many times as long as the residuals' memory."""
+
 _SUM_ENTRIES = 8_000_000
+"""The numbers that all clusters' sums may take: 64 MB."""
+
+_TRIALS_AT_ONCE = 2**18
+_RANK = 1e-7
+"""A jackknife's direction that is this much smaller than its largest is round-off in the differences."""
 
 
 def choose_block_length(stream: Stream, memory: int) -> int | None:
@@ -27,13 +39,15 @@ def choose_block_length(stream: Stream, memory: int) -> int | None:
     ``memory`` is the number of samples over which the residuals are correlated.
     """
     unknowns, longest, squares = stream.n * stream.m, 0, 0.0
-    for start in range(0, len(stream.offsets) - 1, 2**18):
-        lengths = np.diff(stream.offsets[start : start + 2**18 + 1])
+    for start in range(0, len(stream.offsets) - 1, _TRIALS_AT_ONCE):
+        lengths = np.diff(stream.offsets[start : start + _TRIALS_AT_ONCE + 1])
         longest, squares = max(longest, int(lengths.max())), squares + float(lengths @ lengths)
     if stream.size**2 / squares >= min(max(_MIN_TRIALS, 2 * unknowns), _most_clusters(stream)):
         return None
-    wanted = min(max(50, 4 * unknowns, math.sqrt(stream.size) / 2), _most_clusters(stream))
-    length = max(math.ceil(stream.size / wanted), min(8 * memory, stream.size // 8))
+    wanted = min(max(_BLOCKS, 4 * unknowns, math.sqrt(stream.size) / 2), _most_clusters(stream))
+    length = max(math.ceil(stream.size / wanted), min(_MEMORIES * memory, stream.size // _MEMORIES))
+    # A short series takes shorter blocks, so that they outnumber the gains and the covariance is regular.
+    length = max(1, min(length, stream.size // (2 * unknowns + 2)))
     return length if 2 * length <= longest or stream.data.n_trials < 3 else None
 
 
@@ -51,7 +65,7 @@ def cluster_edges(stream: Stream, block_length: int | None) -> Array:
 
 
 def _most_clusters(stream: Stream) -> int:
-    return min(MAX_CLUSTERS, max(50, _SUM_ENTRIES // (2 * (stream.n + stream.m) ** 2)))
+    return min(MAX_CLUSTERS, max(_BLOCKS, _SUM_ENTRIES // (2 * (stream.n + stream.m) ** 2)))
 
 
 def accumulate(sums: Array, edges: Array, chunk: Chunk, left: Array, right: Array) -> None:
@@ -66,7 +80,7 @@ def solve(square: Array, right: Array) -> Array:
     """``square⁻¹ right`` for one system or a stack, and the least solution where one is singular."""
     with suppress(np.linalg.LinAlgError):
         solution = np.linalg.solve(square, right)
-        if np.abs(solution).max() < 1e100:
+        if np.abs(solution).max() < 1 / TINY:
             return solution
     return np.linalg.pinv(square) @ right
 
@@ -79,7 +93,7 @@ def jackknife_factor(replicates: Array) -> Array:
 def information_shares(own: Array) -> Array:
     """The clusters' products of the instruments, in the coordinates in which they add up to the identity."""
     total = own.sum(axis=0)
-    ridge = (1e-13 * np.trace(total) + 1e-100) * np.eye(len(total))
+    ridge = (RIDGE * np.trace(total) + TINY) * np.eye(len(total))
     whiten = np.linalg.inv(np.linalg.cholesky(total + ridge))
     return whiten @ own @ whiten.T
 
@@ -96,13 +110,13 @@ def effective_dof(factor: Array, shares: Array) -> float:
     if not lengths.any():
         return float(len(factor) - 1)
     left, singular, _ = np.linalg.svd(factor[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
-    basis = left[:, singular > 1e-7 * singular[0]]
+    basis = left[:, singular > _RANK * singular[0]]
     rank, leverage = basis.shape[1], (basis**2).sum(axis=1)
     by_scores = rank * (rank + 2) / (leverage @ leverage) - 2
     entries = factor.shape[1]
     controls, traces = entries / shares.shape[1], np.trace(shares, axis1=1, axis2=2)
     variance = controls * (shares**2).sum() + controls**2 * (traces @ traces)
-    by_design = entries * (entries + 1) / max(variance, 1e-100) - 1
+    by_design = entries * (entries + 1) / max(variance, TINY) - 1
     return float(min(len(factor) - 1, by_scores, (by_scores + max(by_design, rank)) / 2))
 
 
@@ -127,7 +141,7 @@ class ClusterSums:
         cross = np.zeros((len(edges) - 1, width if method == TOTAL else p, width))
         own = cross[:, :p, :p] if instrument is None else np.zeros((len(cross), p, p))
         for piece in fit.pieces:
-            chunk, white = piece
+            chunk, white = piece.chunk, piece.white
             if instrument is None:
                 z = white[: cross.shape[1]]
                 z = z if chunk.weight is None else z * chunk.weight
@@ -147,7 +161,7 @@ class ClusterSums:
         if self.method != TOTAL:
             return self.whitening.coefficients(solve(sums[..., :p], sums[..., p:]))
         lead = int(self.whitening.offset)
-        ridge = 1e-14 * np.trace(self.total) * np.eye(len(self.total))
+        ridge = RIDGE / 10 * np.trace(self.total) * np.eye(len(self.total))
         R = np.linalg.cholesky(sums + ridge).swapaxes(-1, -2) @ self.whitening.factor
         signal = np.linalg.svd(R[..., lead:, lead:])[2][..., : p - lead, :]
         slope = solve(signal[..., : p - lead], signal[..., p - lead :])
@@ -169,23 +183,3 @@ class ClusterSums:
         """The largest share of the information on any direction that one cluster holds, if above a half."""
         suspects = self.shares[np.trace(self.shares, axis1=1, axis2=2) > 0.5]
         return float(np.linalg.eigvalsh(suspects).max(initial=0.5))
-
-
-@dataclass(frozen=True, eq=False)
-class Resampler:
-    """A bootstrap over the clusters. ``sums`` is None for exact data, where every draw is ``gains``."""
-
-    gains: Array
-    sums: ClusterSums | None
-    stretch: float = 1.0
-    """Widens the draws, where clusters share their errors."""
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        """The stacked gains, estimated from as many clusters as there are, drawn with replacement."""
-        if self.sums is None:
-            return self.gains.copy()
-        cross = self.sums.cross
-        uses = np.bincount(rng.integers(len(cross), size=len(cross)), minlength=len(cross))
-        sums = (uses.astype(float) @ cross.reshape(len(cross), -1)).reshape(cross.shape[1:])
-        drawn = self.sums.whitening.gains(self.sums.coefficients(sums))
-        return drawn + (self.stretch - 1) * (drawn - self.gains)

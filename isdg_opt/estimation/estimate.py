@@ -11,13 +11,15 @@ import numpy as np
 from isdg_opt.errors import InputError
 from isdg_opt.estimation.agreement import ModelAgreement
 from isdg_opt.estimation.center import Center
-from isdg_opt.estimation.clusters import ClusterSums, Resampler, cluster_edges
+from isdg_opt.estimation.clusters import ClusterSums, cluster_edges
 from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.instruments import Instrument
 from isdg_opt.estimation.regression import Regression
+from isdg_opt.estimation.resampling import Resampler
 from isdg_opt.estimation.rounding import SHARED, repeats
+from isdg_opt.estimation.saturation.description import Saturation
 from isdg_opt.estimation.stream import Stream
-from isdg_opt.model.arrays import Array, as_array, count, frozen
+from isdg_opt.model.arrays import Array, as_array, count, frozen, plain
 from isdg_opt.model.trajectories import Trajectories
 
 
@@ -38,6 +40,12 @@ class GainEstimate:
         model_agreement: whether the recorded motion agrees with A and B.
         n_clusters, block_length: the covariance's clusters are trials, or blocks of about this many samples.
         center: what was subtracted, or None.
+        notes: what a reader or the estimator assumed.
+        gain_doubts: the ``doubts`` about the estimator and the law, without those about the plant.
+        saturation: the rails and the share of clipped rows, for each control that saturates.
+        least_squares_share: how far ``auto`` moved from instrumental variables to least squares, from 0 to 1.
+        law_checked: False for an estimate from result format 1, whose release had fewer checks.
+        unrecorded: the players whose gains come from the motion, as their controls were not recorded.
         replicates, edges: F with one row a cluster, and where the clusters begin and end among all samples.
             A file does not hold them.
     """
@@ -60,14 +68,23 @@ class GainEstimate:
     block_length: int | None
     center: Center | None
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    gain_doubts: tuple[Doubt, ...]
+    saturation: tuple[Saturation, ...] = ()
+    least_squares_share: float = 0.0
+    law_checked: bool = True
+    unrecorded: tuple[int, ...] = ()
     replicates: Array | None = None
     edges: Array | None = None
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
-        """The reasons not to believe these gains, or the law that they belong to."""
-        return tuple(Doubt("sample", text) for text in self.warnings)
+        """The reasons not to believe these gains, or the plant that they were checked against."""
+        return (*self.gain_doubts, *self.model_agreement.doubts)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The texts of the ``doubts``."""
+        return tuple(doubt.text for doubt in self.doubts)
 
     @cached_property
     def covariance(self) -> Array:
@@ -81,15 +98,26 @@ class GainEstimate:
         return np.split(frozen(errors), np.cumsum([len(gain) for gain in self.gains])[:-1])
 
     def resampler(self, data: Trajectories) -> Resampler:
-        """A bootstrap over the trials or blocks of ``data``, the recording that gave this estimate."""
+        """A bootstrap over the trials or blocks of ``data``, the recording that gave this estimate.
+
+        Args:
+            data: that recording.
+        """
         gains = np.vstack(self.gains)
+        recorded = sum(len(gain) for i, gain in enumerate(self.gains) if i not in self.unrecorded)
         if not isinstance(data, Trajectories) or (
             (data.n_trials, data.n_samples, sum(data.n_inputs), data.n_states)
-            != (self.n_trials, self.n_samples, *gains.shape)
+            != (self.n_trials, self.n_samples, recorded, gains.shape[1])
         ):
             raise InputError("These gains came from another recording. Pass the one that gave them.")
         if self.exact:
-            return Resampler(gains, None)
+            return Resampler(gains)
+        if self.saturation or self.least_squares_share or self.unrecorded:
+            factor = self.covariance_factor  # A file holds no replicates, but these have the same spread.
+            mirrored = np.vstack([factor, -factor]) * np.sqrt((1 - 1 / (2 * len(factor))) / 2)
+            return Resampler(
+                gains, replicates=mirrored if self.replicates is None or self.unrecorded else self.replicates
+            )
         instrument = Instrument(self.lag, self.average) if self.lag and self.average else None
         shift = np.zeros(sum(gains.shape)) if self.center is None else self.center.shift
         stream = Stream(data, shift, sum(instrument or (1,)))
@@ -105,10 +133,13 @@ class GainEstimate:
             "gains": [gain.tolist() for gain in self.gains],
             "covariance_factor": self.covariance_factor.tolist(),
             "r_squared": [values.tolist() for values in self.r_squared],
-            "model_agreement": asdict(self.model_agreement),
+            "model_agreement": self.model_agreement.to_dict(),
             "center": None if self.center is None else self.center.to_dict(),
             "notes": list(self.notes),
             "warnings": list(self.warnings),
+            "gain_doubts": [doubt.to_dict() for doubt in self.gain_doubts],
+            "unrecorded": list(self.unrecorded),
+            "saturation": [plain(asdict(saturation)) for saturation in self.saturation],
             "standard_errors": [errors.tolist() for errors in self.standard_errors],
         }
 
@@ -116,6 +147,7 @@ class GainEstimate:
     def from_dict(cls, document: dict[str, Any]) -> GainEstimate:
         """The inverse of ``to_dict``."""
         try:
+            document = _upgraded(document)
             values = {name: document[name] for name in _SAVED}
             gains = [as_array(gain, "gains") for gain in values["gains"]]
             factor = as_array(values["covariance_factor"], "covariance_factor")
@@ -125,7 +157,6 @@ class GainEstimate:
                 values["choice"],
                 values["model_agreement"]["text"],
                 *values["notes"],
-                *values["warnings"],
             ]
             if not all(isinstance(text, str) for text in texts) or not values["dof"] > 0:
                 raise ValueError("its texts or its degrees of freedom are malformed")
@@ -135,10 +166,13 @@ class GainEstimate:
                 gains=gains,
                 covariance_factor=factor,
                 r_squared=[as_array(item, "r_squared") for item in values["r_squared"]],
-                model_agreement=ModelAgreement(**values["model_agreement"]),
+                model_agreement=ModelAgreement.from_dict(values["model_agreement"]),
                 center=None if values["center"] is None else Center.from_dict(values["center"]),
                 notes=tuple(values["notes"]),
-                warnings=tuple(values["warnings"]),
+                gain_doubts=tuple(map(Doubt.from_dict, values["gain_doubts"])),
+                unrecorded=tuple(map(int, values["unrecorded"])),
+                saturation=tuple(map(Saturation.from_dict, values["saturation"])),
+                least_squares_share=float(values["least_squares_share"]),
             )
         except (KeyError, TypeError, ValueError) as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
@@ -153,3 +187,19 @@ class GainEstimate:
 
 
 _SAVED = [field.name for field in fields(GainEstimate) if field.name not in ("replicates", "edges")]
+
+_ABOUT_THE_SAMPLE = ("The instruments", "The recording barely", "One ")
+"""How those warnings of result format 1 begin that are not about noise or the plant."""
+
+
+def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
+    """Result format 1 has warnings in place of doubts, and its law was not checked."""
+    if "gain_doubts" in document:
+        return document
+    doubts = [
+        Doubt("sample" if str(text).startswith(_ABOUT_THE_SAMPLE) else "noise", text).to_dict()
+        for text in document["warnings"]
+        if text != document["model_agreement"]["text"]
+    ]
+    absent = {"saturation": [], "least_squares_share": 0, "unrecorded": [], "law_checked": False}
+    return {**document, **absent, "gain_doubts": doubts}

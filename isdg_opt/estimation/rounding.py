@@ -10,8 +10,14 @@ from isdg_opt.model.trajectories import Trajectories
 SHARED = 1.5
 """From this many ``repeats``, trials count as sharing their errors."""
 
-_TRIALS = 5000
-_SAMPLES = 20_000
+_TRIALS, _SAMPLES = 5000, 20_000
+"""Enough of the recording to see repeats, and steps."""
+
+_ON_GRID = 0.02
+"""Values lie on a grid if their gaps are whole steps to within this share of one, as printed digits allow."""
+
+_MOST = 2 / 3
+"""Rounding is the main error if it explains this share of a residual's variance."""
 
 
 def repeats(data: Trajectories) -> float:
@@ -34,15 +40,16 @@ def repeats(data: Trajectories) -> float:
 def is_coarse(fit: Regression) -> bool:
     """Whether the signals move in visible steps, and those steps explain most of some control's residual."""
     values = next(iter(fit.stream.chunks)).values[:, :_SAMPLES]
+    values = values[np.append(np.arange(fit.stream.n), fit.stream.n + fit.controls)]
     steps = np.zeros(len(values))
     for k, signal in enumerate(values):
         gaps = np.diff(np.unique(signal))
         if (
             2 <= len(gaps) < len(signal) / 2
-            and np.abs(gaps / gaps.min() - np.round(gaps / gaps.min())).max() < 0.02
+            and np.abs(gaps / gaps.min() - np.round(gaps / gaps.min())).max() < _ON_GRID
         ):
             steps[k] = gaps.min()
     n, p = fit.stream.n, fit.p
     K = fit.whitening.gains(fit.whitening.least_squares)
     rounding = (K**2 @ steps[:n] ** 2 + steps[n:] ** 2) / 12
-    return bool((fit.noisy & (1.5 * rounding > (fit.R[p:, p:] ** 2).sum(axis=0))).any())
+    return bool((fit.noisy & (rounding > _MOST * (fit.R[p:, p:] ** 2).sum(axis=0))).any())

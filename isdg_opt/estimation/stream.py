@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -13,7 +13,19 @@ from isdg_opt.model.arrays import Array
 from isdg_opt.model.trajectories import Trajectories
 
 CHUNK_ENTRIES = 2**17
+"""The numbers in a chunk: a megabyte, which stays in the processor's cache."""
+
 KEPT_ENTRIES = 2**21
+"""A recording with no more numbers than this is cut into chunks once, and the chunks are kept."""
+
+_EXCERPT_ENTRIES, _EXCERPT_SAMPLES, _EXCERPT_WINDOWS = 2**17, 4096, 8
+"""An excerpt has this many numbers, or samples if that is more, in windows spread over the recording."""
+
+_EVEN = 1e-6
+"""Steps that differ by less than this share count as even."""
+
+_CLOCK_TRIALS, _CLOCK_SAMPLES = 64, 4096
+"""Enough of the recording for a median step."""
 
 Item = TypeVar("Item")
 
@@ -28,6 +40,7 @@ class Chunk:
         age: how many columns before each one belong to the same unbroken run of a trial.
         step: the time to the next sample, or 0 at the end of a run.
         weight: the rectangle rule's weights relative to the typical step, or None where all are 1.
+        sources: the columns that controls were computed from, as in ``Trajectories.sources``.
     """
 
     start: int
@@ -36,6 +49,7 @@ class Chunk:
     age: Array
     step: Array
     weight: Array | None
+    sources: Array
 
 
 class Replay(Generic[Item]):
@@ -66,9 +80,25 @@ class Stream:
     @cached_property
     def typical_step(self) -> float:
         """The median time between samples, from the start of the recording."""
-        clocks = self.data.t[:64] if isinstance(self.data.t, tuple) else [self.data.t]
-        steps = np.concatenate([np.diff(clock[:4096]) for clock in clocks])
+        clocks = self.data.t[:_CLOCK_TRIALS] if isinstance(self.data.t, tuple) else [self.data.t]
+        steps = np.concatenate([np.diff(clock[:_CLOCK_SAMPLES]) for clock in clocks])
         return float(np.median(steps)) if steps.size else 1.0
+
+    @cached_property
+    def excerpt(self) -> Chunk:
+        """Samples to hold in memory for searches that iterate: all of a short recording."""
+        samples = max(_EXCERPT_ENTRIES // (self.n + self.m), _EXCERPT_SAMPLES)
+        if self.size <= samples:
+            first = next(iter(self.chunks))
+            return first if first.core.stop == self.size else self._chunk(0, self.size)
+        length = samples // _EXCERPT_WINDOWS
+        starts = np.linspace(0, self.size - length, _EXCERPT_WINDOWS).astype(int).tolist()
+        windows = [self._chunk(start, start + length) for start in starts]
+        values, age, step, sources = (
+            np.concatenate([getattr(window, name) for window in windows], axis=-1)
+            for name in ("values", "age", "step", "sources")
+        )
+        return Chunk(0, slice(0, len(age)), values, age, step, None, sources)
 
     def _chunks(self) -> Iterator[Chunk]:
         length = max(CHUNK_ENTRIES // (self.n + self.m), 4 * self.history)
@@ -102,8 +132,10 @@ class Stream:
         step[ends - 1] = 0
         weight = step / self.typical_step
         weight[ends - 1] = np.where(ends - starts > 1, weight[ends - 2], 1.0)
-        even = weight.min() > 1 - 1e-6 and weight.max() < 1 + 1e-6
-        return Chunk(low, slice(start - low, stop - low), values, age, step, None if even else weight)
+        even = weight.min() > 1 - _EVEN and weight.max() < 1 + _EVEN
+        sources = np.reshape([_gather(source.values, *span) for source in self.data.sources], (-1, len(age)))
+        core = slice(start - low, stop - low)
+        return Chunk(low, core, values, age, step, None if even else weight, sources)
 
     def _jumps(self, rows: tuple[Array | None, ...], first: int, last: int, low: int, high: int) -> Array:
         """The columns that follow missing samples."""
@@ -118,11 +150,18 @@ class Stream:
         return np.concatenate(found)
 
 
-def _gather(signal: Any, first: int, last: int, head: int, tail: int) -> Array:
+def earlier(values: Array, age: Array, lag: int) -> Array:
+    """Each column replaced by the one ``lag`` samples before it, or by zero where its run is younger."""
+    shifted = np.zeros_like(values)
+    np.multiply(values[..., : max(len(age) - lag, 0)], age[lag:] >= lag, out=shifted[..., lag:])
+    return shifted
+
+
+def _gather(signal: Array | tuple[Array, ...], first: int, last: int, head: int, tail: int) -> Array:
     """The samples from number ``head`` of trial ``first`` up to number ``tail`` of trial ``last``."""
     if first == last:
         return signal[first][head:tail]
     middle = signal[first + 1 : last]
     if not isinstance(middle, tuple):
-        middle = [middle.reshape(-1, *middle.shape[2:])]
+        middle = (middle.reshape(-1, *middle.shape[2:]),)
     return np.concatenate([signal[first][head:], *middle, signal[last][:tail]])

@@ -7,15 +7,19 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from isdg_opt.model.arrays import as_level
-from isdg_opt.report import sections, summary
+from isdg_opt.printing import Text, printable
+from isdg_opt.report import sections
+from isdg_opt.report.plant_text import parameter_table
+from isdg_opt.report.sentences import data
+from isdg_opt.report.sentences.headline import headline
+from isdg_opt.report.sentences.verdict import verdict_sentences
 from isdg_opt.results.findings import Findings
-from isdg_opt.table import Table, printable, show
-
-_NOTEBOOK_STATES = 10
+from isdg_opt.table import Table, show
 
 
 def report_page(findings: Findings, level: float = 0.95) -> str:
-    """Verdicts, costs, what is identified, plots, diagnostics, certificates, and how to repeat the run."""
+    """Weights, doubts, costs, what is identified, plots, diagnostics, certificates, and how to repeat the
+    run."""
     from isdg_opt.report.figures import pictures  # A notebook's view does without Matplotlib.
 
     level = as_level(level)
@@ -24,9 +28,9 @@ def report_page(findings: Findings, level: float = 0.95) -> str:
 
 
 def notebook_view(findings: Findings) -> str:
-    """The verdicts and small costs. Its styles are inline, and its colours are the notebook's own."""
+    """The weights, doubts and verdicts. Its styles are inline, and its colours are the notebook's own."""
     template = _environment().get_template("notebook.html")
-    return template.render(findings=findings, level=0.95, small=findings.system.n_states <= _NOTEBOOK_STATES)
+    return template.render(findings=findings, level=0.95)
 
 
 @cache
@@ -37,9 +41,15 @@ def _environment() -> Environment:
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-        finalize=lambda value: printable(value) if type(value) is str else value,
+        finalize=lambda value: printable(value) if type(value) in (str, Text) else value,
     )
-    environment.globals.update(sections=sections, summary=summary)
+    environment.globals.update(
+        sections=sections,
+        data=data,
+        parameter_table=parameter_table,
+        headline=headline,
+        verdict_sentences=verdict_sentences,
+    )
     environment.filters["show"] = show
     environment.tests["table"] = lambda block: isinstance(block, Table)
     return environment

@@ -13,8 +13,9 @@ from isdg_opt.errors import IsdgError
 from isdg_opt.inverse.certificate import Certificate, Status
 from isdg_opt.model.arrays import Array, count
 from isdg_opt.model.system import System
-from isdg_opt.report import summary
-from isdg_opt.report.selection import REPORTED_ENTRIES, intervals_of, shown_entries
+from isdg_opt.report.selection import REPORTED_ENTRIES, SHOWN_ENTRIES, intervals_of, shown_entries
+from isdg_opt.report.sentences.data import data_sentences, gain_table
+from isdg_opt.report.sentences.weights import weights
 from isdg_opt.results.conditions import Condition
 from isdg_opt.results.findings import Findings
 from isdg_opt.results.player import PlayerResult
@@ -22,6 +23,10 @@ from isdg_opt.table import Table
 
 Block = str | Table
 _P = ParamSpec("_P")
+_LEAD = ("entry", "cost", "low", "high")
+
+_ROUND_OFF = 1e-9
+"""An entry this small beside its diagonal entries reads as 0."""
 
 
 def _optional(section: Callable[_P, Iterator[Block]]) -> Callable[_P, list[Block]]:
@@ -48,23 +53,35 @@ def game_sentence(findings: Findings) -> str:
     return ", ".join([*parts, *_features(system)]) + "."
 
 
-def badge(player: PlayerResult, level: float) -> tuple[str, str]:
+def badge(findings: Findings, player: PlayerResult, level: float) -> tuple[str, str]:
     """A style and a few words. A gain that is infeasible by less than its noise is no cause for alarm."""
+    if findings.in_doubt:
+        return Status.UNDECIDED, "in doubt"
     if player.nearest and (player.test or player.within_tolerance) and not player.is_rejected(level):
         return Status.BOUNDARY, f"infeasible, but within the {'noise' if player.test else 'tolerance'}"
     return player.status, player.status + " as estimated" * bool(player.test)
 
 
 @_optional
-def cost(system: System, player: PlayerResult, level: float) -> Iterator[Block]:
+def lead(findings: Findings, player: PlayerResult, level: float) -> Iterator[Block]:
+    """What the player weighs, and how surely. How each width splits is left to ``identified``."""
+    sentences, table = weights(findings, player, level)
+    yield " ".join(sentences)
+    if table is not None:
+        yield Table.of(({name: row[name] for name in _LEAD if name in row} for row in table), table.caption)
+
+
+@_optional
+def cost(findings: Findings, player: PlayerResult, level: float) -> Iterator[Block]:
     """What kind of cost this is, and its matrices."""
-    if player.cost is None:
-        yield "No cost was found."
+    system = findings.system
+    if player.cost is None or findings.voids_cost_of(player):
+        yield "No cost can be stated." if player.cost else "No cost was found."
         return
-    if player.certificate is None:
+    if player.certificate is None and player.nearest is None:
         kind = "A best effort that nothing proves"
     elif player.is_rejected(level):
-        kind = "The nearest cost found, which the data rejects"
+        kind = f"The nearest cost found, which {'does not fit' if findings.in_doubt else 'the data rejects'}"
     elif player.nearest:
         kind = "The nearest cost found"
     else:
@@ -79,8 +96,11 @@ def cost(system: System, player: PlayerResult, level: float) -> Iterator[Block]:
 
 
 @_optional
-def identified(player: PlayerResult, level: float) -> Iterator[Block]:
+def identified(findings: Findings, player: PlayerResult, level: float) -> Iterator[Block]:
     """Each entry's range, unless the data rejects what the ranges assume."""
+    if findings.voids_cost_of(player):
+        yield "Nothing is identified: the gain does not describe this player."
+        return
     if not player.has_intervals:
         unknown = player.status == Status.UNDECIDED
         yield "Nothing is identified: " + (
@@ -90,7 +110,8 @@ def identified(player: PlayerResult, level: float) -> Iterator[Block]:
     if player.is_rejected(level):
         yield (
             "No intervals are given. They assume that this player responds optimally under the chosen "
-            "structure, and the data rejects that."
+            "structure, and "
+            f"{'no such cost fits the estimate' if findings.in_doubt else 'the data rejects that'}."
         )
         return
     if len(player.entries) > REPORTED_ENTRIES:
@@ -98,7 +119,6 @@ def identified(player: PlayerResult, level: float) -> Iterator[Block]:
             f"With {len(player.entries)} entries in the cost, each one's range takes seconds to minutes, "
             "so none is given here. Call player.intervals(entries=...) for those that matter."
         )
-        yield " ".join(summary.openness(player))
         return
     entries = shown_entries(player)
     if len(entries) < len(player.entries):
@@ -122,7 +142,7 @@ def identified(player: PlayerResult, level: float) -> Iterator[Block]:
 @_optional
 def narrowing(player: PlayerResult, level: float) -> Iterator[Block]:
     """What each condition adds. There are no widths where the data rejects one cost for the conditions."""
-    if len(player.entries) > summary.SHOWN_ENTRIES:
+    if len(player.entries) > SHOWN_ENTRIES:
         yield "To see what each condition adds, call player.narrowing(). It is slow at this size."
     elif player.cost is not None:
         yield "As the conditions are added: dimension 1 leaves only the scale open, and 0 means no exact fit."
@@ -131,29 +151,10 @@ def narrowing(player: PlayerResult, level: float) -> Iterator[Block]:
 
 @_optional
 def diagnostics(findings: Findings, condition: Condition) -> Iterator[Block]:
-    """The data's sentences, with each warning on its own, and the gains."""
-    sentences = summary.data_sentences(condition)
-    if len(findings.conditions) > 1:
-        sentences.insert(0, f"The model has {', '.join(_features(condition.system))}.")
-    if condition.instability:
-        unstable = summary.instability_text(condition)
-        sentences = [f"Warning: {text}" if text == unstable else text for text in sentences]
-    yield " ".join(sentence for sentence in sentences if not sentence.startswith("Warning:"))
-    yield from (sentence for sentence in sentences if sentence.startswith("Warning:"))
-    system, estimate, rows = condition.system, condition.estimate, []
-    explained = {
-        p.index: p.nearest.gains[findings.conditions.index(condition)] for p in findings.players if p.nearest
-    }
-    for i, gain in enumerate(condition.gains):
-        for a, name in enumerate(system.controls[i]):
-            rows.append((name, *gain[a].tolist()))
-            if estimate and not estimate.exact:
-                errors = (float(f"{error:.2g}") for error in estimate.standard_errors[i][a])
-                rows.append(("± standard error", *errors))
-            if i in explained:
-                rows.append(("↳ nearest explained", *explained[i][a].tolist()))
-    kind = "The nearest stabilising gains" if condition.stabilized else "The gains"
-    yield Table(("K", *system.states), tuple(rows), f"{kind} of u = −Kx.")
+    """Where the gains came from, and the gains."""
+    pooled = [f"The model has {', '.join(_features(condition.system))}."] * (len(findings.conditions) > 1)
+    yield " ".join(pooled + data_sentences(condition))
+    yield gain_table(findings, condition, range(condition.system.n_players))
 
 
 def certificates(player: PlayerResult) -> list[tuple[str, bool | None, str]]:
@@ -184,7 +185,6 @@ def _features(system: System) -> list[str]:
 
 
 def _matrix(title: str, names: Sequence[str], matrix: Array) -> Table:
-    """An entry that is round-off beside its diagonal entries reads as 0."""
     sizes = np.sqrt(np.abs(matrix.diagonal()))
-    shown = np.where(np.abs(matrix) > 1e-9 * np.outer(sizes, sizes), matrix, 0.0)
+    shown = np.where(np.abs(matrix) > _ROUND_OFF * np.outer(sizes, sizes), matrix, 0.0)
     return Table((title, *names), tuple((name, *row) for name, row in zip(names, shown.tolist())))

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 
-from isdg_opt.errors import DataWarning, InputError
+from isdg_opt.errors import InputError, collected_warnings
 from isdg_opt.model.entries import Entry, as_entries
-from isdg_opt.report.summary import SHOWN_ENTRIES
 from isdg_opt.results.player import PlayerResult
 from isdg_opt.uncertainty.intervals import Intervals
+
+SHOWN_ENTRIES = 40
+"""Ranges and intervals take programs for each entry, so a cost with more gets them only on request."""
+
+SHOWN_STATES = 10
+"""A gain with more columns does not fit a terminal."""
+
+_MANY_ENTRIES, _OF_MANY, _OF_MORE, _OF_MOST = 120, 12, 6, 2
+"""How many diagonal entries are shown of a larger cost, so that a report takes about the same time."""
 
 REPORTED_ENTRIES = 350
 """For a cost with more, one entry's range takes seconds, and a report gives none."""
@@ -36,7 +43,8 @@ def shown_entries(player: PlayerResult) -> list[Entry]:
     """All entries of a small cost. Of a larger one, the first diagonal entries of Q and of the own R."""
     if len(player.entries) <= SHOWN_ENTRIES:
         return as_entries(player.system, player.entries)
-    limit = 12 if len(player.entries) <= 120 else 6 if len(player.entries) <= REPORTED_ENTRIES else 2
+    size = len(player.entries)
+    limit = _OF_MANY if size <= _MANY_ENTRIES else _OF_MORE if size <= REPORTED_ENTRIES else _OF_MOST
     diagonal = diagonal_entries(player)
     own = [entry for entry in diagonal if entry.weight == 1 + player.index][: max(1, limit // 4)]
     return [entry for entry in diagonal if entry.weight == 0][: limit - len(own)] + own
@@ -48,6 +56,5 @@ def intervals_of(player: PlayerResult, level: float, entries: Sequence[Entry]) -
     Asking for a small cost's entries all together reuses what the summary and the result file computed.
     """
     whole = len(player.entries) <= SHOWN_ENTRIES and len(entries) == len(player.entries)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with collected_warnings():
         return player.intervals(level, None if whole else entries)

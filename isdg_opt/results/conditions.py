@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 
 from isdg_opt.errors import InputError, UnstableError
+from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.estimation.gains import estimate_quietly
+from isdg_opt.estimation.plant.fit import fit_plants, needs_fit
+from isdg_opt.estimation.plant.fitted import FittedPlant
 from isdg_opt.model.arrays import Array, as_number, count, depth, frozen
 from isdg_opt.model.system import System, as_gains, as_system
 from isdg_opt.model.trajectories import Trajectories
@@ -23,9 +26,15 @@ class Condition:
     """A system with either a recording or known gains.
 
     Args:
+        system: the plant in this condition.
+        data: a recording.
+        gains: known gains, one matrix a player, in place of a recording.
         tolerance: how far each entry of known gains may be off: one number, or laid out like the gains.
-
-    In a result, ``gains`` are those that were analysed, and ``estimate`` and ``instability`` are filled in.
+        name: what results call this condition.
+        estimate: filled in by ``identify``, where ``gains`` are those that were analysed.
+        instability: filled in by ``identify``, if the estimated loop is unstable.
+        plant: filled in by ``identify``, with the expressions, the fitted parameters and their errors.
+            ``system`` is then the fitted plant, in numbers.
     """
 
     system: System
@@ -35,6 +44,7 @@ class Condition:
     name: str | None = field(default=None, kw_only=True)
     estimate: GainEstimate | None = field(default=None, kw_only=True, repr=False)
     instability: Instability | None = field(default=None, kw_only=True, repr=False)
+    plant: FittedPlant | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         as_system(self.system)
@@ -56,15 +66,25 @@ class Condition:
         return bool(nearest and np.array_equal(np.vstack(nearest), np.vstack(self.gains)))
 
     @property
+    def doubts(self) -> list[Doubt]:
+        """The reasons not to believe the gains, or the plant."""
+        unstable = [self.instability.doubt(self.stabilized)] if self.instability else []
+        return [*(doubt for part in (self.estimate, self.plant) if part for doubt in part.doubts), *unstable]
+
+    @property
     def exact(self) -> bool:
         """Whether the gains have neither noise nor a tolerance."""
         return self.tolerance is None and self.error.factor is None
 
     @property
     def error(self) -> GainError:
+        """What is known of the errors of the gains, and of a fitted plant."""
+        tolerance = None if self.tolerance is None else np.vstack(self.tolerance)
+        if self.plant is not None and self.plant.gain_factor.size:
+            return GainError(self.plant.gain_factor, self.plant.dof, tolerance, self.plant)
         if self.estimate is not None and not self.estimate.exact:
             return GainError(self.estimate.covariance_factor, self.estimate.dof)
-        return GainError(tolerance=None if self.tolerance is None else np.vstack(self.tolerance))
+        return GainError(tolerance=tolerance)
 
     def _tolerance(self) -> list[Array] | None:
         if self.data is not None:
@@ -85,19 +105,38 @@ def condition_names(conditions: Sequence[Condition]) -> list[str]:
     return [condition.name or f"Condition {c}" for c, condition in enumerate(conditions, start=1)]
 
 
-def with_estimate(condition: Condition, stabilize: bool, **estimator: Any) -> Condition:
-    """The condition with its gains estimated from its recording, if it has one."""
-    if condition.data is None:
-        return condition
-    estimate = estimate_quietly(condition.system, condition.data, **estimator)
-    unstable, gains = instability(condition.system, estimate), estimate.gains
+def with_estimates(conditions: Sequence[Condition], stabilize: bool, **estimator: Any) -> list[Condition]:
+    """The conditions with their gains estimated from their recordings, and their plants fitted."""
+    given = [c.plant.model.system if c.plant else c.system for c in conditions]
+    data = [c.data for c in conditions]
+    if any(map(needs_fit, given, data)):
+        fits = fit_plants(given, data, condition_names(conditions), **estimator)
+        return [_completed(c, stabilize, *fit) for c, fit in zip(conditions, fits)]
+    estimates = [
+        None if c.data is None else estimate_quietly(c.system, c.data, **estimator) for c in conditions
+    ]
+    return [_completed(c, stabilize, c.system, estimate, None) for c, estimate in zip(conditions, estimates)]
+
+
+def _completed(
+    condition: Condition,
+    stabilize: bool,
+    system: System,
+    estimate: GainEstimate | None,
+    plant: FittedPlant | None,
+) -> Condition:
+    if estimate is None:
+        return replace(condition, system=system, plant=plant) if plant else condition
+    unstable, gains = instability(system, estimate), estimate.gains
     if unstable and stabilize:
         if unstable.nearest_gains is None:
             raise UnstableError(
                 "The estimated loop is unstable, and no stabilising gains were found. Check A and B."
             )
         gains = unstable.nearest_gains
-    return replace(condition, gains=gains, estimate=estimate, instability=unstable)
+    return replace(
+        condition, system=system, plant=plant, gains=gains, estimate=estimate, instability=unstable
+    )
 
 
 def require_alike(first: System, others: Sequence[System], what: str) -> None:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from isdg_opt.estimation.doubt import Doubt
+from isdg_opt.estimation.doubt import Doubt, in_order
 from isdg_opt.estimation.estimate import GainEstimate
+from isdg_opt.estimation.plant.fitted import ParameterEstimate, pooled_parameters
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.entries import as_entry
 from isdg_opt.model.system import System
@@ -17,6 +19,8 @@ from isdg_opt.results.player import PlayerResult
 from isdg_opt.table import Table
 from isdg_opt.uncertainty.instability import Instability
 from isdg_opt.uncertainty.nash_test import NashTest, joint_test
+
+_IN_DOUBT = " The result has doubts, so these numbers are no findings."
 
 
 class Findings:
@@ -48,9 +52,44 @@ class Findings:
         return joint_test(tests) if len(tests) == len(self.players) else None
 
     @property
+    def parameters(self) -> dict[str, ParameterEstimate]:
+        """The plant's parameters by name, each with its ``value`` and standard ``error``."""
+        return pooled_parameters([c.plant for c in self.conditions], self.condition_names)
+
+    @property
     def doubts(self) -> list[Doubt]:
-        """The reasons not to believe this result. It is empty if every check passes."""
-        return [doubt for c in self.conditions if c.estimate for doubt in c.estimate.doubts]
+        """The reasons not to believe this result, the gravest first. It is empty if every check passes."""
+        pooled = len(self.conditions) > 1
+        return list(
+            in_order(
+                replace(doubt, text=f"{name}: {doubt.text}") if pooled else doubt
+                for name, condition in zip(self.condition_names, self.conditions)
+                for doubt in condition.doubts
+            )
+        )
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether some doubt undermines the test and the intervals."""
+        return any(doubt.undermines != "nothing" for doubt in self.doubts)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether some gains, or the plant, have a covariance."""
+        return any(condition.error.factor is not None for condition in self.conditions)
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether the only errors are the tolerances of given gains."""
+        return not self.is_noisy and any(condition.tolerance is not None for condition in self.conditions)
+
+    def voids_cost_of(self, player: PlayerResult) -> bool:
+        """Whether some doubt says that this player's gain does not describe them, so that no cost follows.
+
+        Args:
+            player: one of ``players``.
+        """
+        return any(doubt.voids_cost_of(player.index) for doubt in self.doubts)
 
     def verdict_table(self) -> Table:
         """One row a player."""
@@ -63,10 +102,10 @@ class Findings:
             }
             if player.status != "undecided":
                 record["dimension"] = player.solution_set.dimension
-            if player.test:
+            if player.test and player.test.testable:
                 record["p-value"] = player.test.rounded
             records.append(record)
-        return Table.of(records)
+        return Table.of(records, _IN_DOUBT.strip() * self.in_doubt)
 
     def gain_table(self) -> Table:
         """One row for each entry of each gain, with its standard error where the data is noisy."""
@@ -87,7 +126,11 @@ class Findings:
         return Table.of(records, "Gains of u = -Kx.")
 
     def cost_table(self, level: float | None = None) -> Table:
-        """One row for each entry of each cost. With a ``level``, intervals too, unless they are rejected."""
+        """One row for each entry of each cost. With a ``level``, intervals too, unless they are rejected.
+
+        Args:
+            level: the intervals' coverage, or None for the costs alone.
+        """
         records: list[dict[str, Any]] = []
         for player in self.players:
             if level is not None and player.has_intervals and not player.is_rejected(level):
@@ -105,6 +148,5 @@ class Findings:
                 f" low and high are {f'{100 * level:g}% intervals' if noisy else 'ranges'}, entry by entry."
             )
         nearest = [player.name for player in self.players if player.nearest]
-        return Table.of(
-            records, caption + f" The nearest cost is shown for {', '.join(nearest)}." * bool(nearest)
-        )
+        caption += f" The nearest cost is shown for {', '.join(nearest)}." * bool(nearest)
+        return Table.of(records, caption + _IN_DOUBT * self.in_doubt)

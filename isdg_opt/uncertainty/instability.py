@@ -10,14 +10,31 @@ import numpy as np
 from scipy import optimize, special
 
 from isdg_opt.errors import ConvergenceError
+from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.forward.loop import ClosedLoop
-from isdg_opt.forward.stability import balanced_loop, stabilizing_loop
+from isdg_opt.forward.stability import balanced_loop, growth_text, stabilizing_loop
 from isdg_opt.model.arrays import Array, as_array
 from isdg_opt.model.system import System
+from isdg_opt.uncertainty.nash_test import p_text
 
 _MARGIN = 0.1
 """The stabilised loop decays at this share of the rate at which the estimated one grows."""
+
+_LEAST_MARGIN = 1e-6
+"""It decays at least at this share of the loop's own rate, so that its stability can be proved."""
+
+_LEVEL = 0.05
+"""The customary level, at which an instability counts as beyond the noise."""
+
+_ANY_DIRECTION = 1e-3
+"""Every direction gets this share of the largest standard error, too little to change the distance."""
+
+_NEARLY_SINGULAR = 1e-3
+"""A shift this near the growth rate, in margins, isolates the dominant mode and is still solvable."""
+
+_BISECTIONS = 30
+"""They find a share to nine digits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +55,31 @@ class Instability:
 
     @property
     def within_noise(self) -> bool:
-        return self.p_value is not None and self.p_value >= 0.05
+        """Whether the true loop may well be stable."""
+        return self.p_value is not None and self.p_value >= _LEVEL
+
+    def doubt(self, stabilized: bool) -> Doubt:
+        """The finding in words.
+
+        Args:
+            stabilized: whether the nearest stabilising gains are analysed in place of the estimate.
+        """
+        text = f"The estimated closed loop is unstable: {growth_text(self.growth)}."
+        if self.nearest_gains is None:
+            return Doubt(
+                "stability", f"{text} No stabilising gains were found. Check A, B and the noise.", "law"
+            )
+        if self.p_value is None:
+            text += " The data is free of noise, so check A, B, the noise terms and the sign in u = -Kx."
+        else:
+            text += (
+                f" That is {'within' if self.within_noise else 'beyond'} the noise ({p_text(self.p_value)})."
+            )
+        if stabilized:
+            text += " As asked, the nearest stabilising gains are analysed in their place."
+            return Doubt("stability", text)
+        text += " To analyse the nearest stabilising gains instead, pass stabilize=True or --stabilize."
+        return Doubt("stability", text, "law")
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {"nearest_gains": self.nearest_gains and [K.tolist() for K in self.nearest_gains]}
@@ -58,10 +99,12 @@ def instability(system: System, estimate: GainEstimate) -> Instability | None:
     growth = max(loop.lyapunov.growth, 0.0)
     factor = estimate.covariance_factor * units.gain.ravel()
     # A little variance in every direction lets the search leave a singular covariance's range.
-    floor = 1e-3 * np.linalg.norm(factor, 2) or 1.0
+    floor = _ANY_DIRECTION * np.linalg.norm(factor, 2) or 1.0
     factor = np.asarray(np.linalg.qr(np.vstack([factor, floor * np.eye(loop.K.size)]), mode="r"))
     with np.errstate(all="ignore"):
-        step = _shortest_step(loop, factor, _MARGIN * growth + 1e-6 * (np.linalg.norm(loop.F) or 1.0))
+        step = _shortest_step(
+            loop, factor, _MARGIN * growth + _LEAST_MARGIN * (np.linalg.norm(loop.F) or 1.0)
+        )
     if step is None:
         return Instability(growth, None, None, None)
     K = _moved(loop, factor, step).K / units.gain
@@ -79,7 +122,7 @@ def _moved(loop: ClosedLoop, factor: Array, step: Array) -> ClosedLoop:
 def _crossing(loop: ClosedLoop, factor: Array, step: Array, margin: float) -> float:
     """The share of a stabilising step that just reaches the margin."""
     low, high, shifted = 0.0, 1.0, ClosedLoop(loop.plant.shifted(-margin), loop.K)
-    for _ in range(30):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         low, high = (low, middle) if _moved(shifted, factor, middle * step).stable else (middle, high)
     return high
@@ -96,7 +139,7 @@ def _shortest_step(loop: ClosedLoop, factor: Array, margin: float) -> Array | No
     def slope(step: Array) -> Array:
         """Just short of singular, a Lyapunov solution and its adjoint are the dominant eigenvectors."""
         moved = _moved(loop, factor, step)
-        near = ClosedLoop(plant.shifted(moved.lyapunov.growth + 1e-3 * margin), moved.K)
+        near = ClosedLoop(plant.shifted(moved.lyapunov.growth + _NEARLY_SINGULAR * margin), moved.K)
         P, X = near.lyapunov.solve(identity), near.lyapunov.solve(identity, adjoint=True)
         return np.asarray(factor @ (2 * near.coupling(P, slice(None)) @ X).ravel() / (np.vdot(P, X) * scale))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -15,6 +15,11 @@ from isdg_opt.model.arrays import Array, as_level
 from isdg_opt.uncertainty.metric import Metric
 from isdg_opt.uncertainty.nearest import Fit, active_ranks
 
+LEAST_P = 1e-4
+"""The tail of an approximate distribution supports no figure below this one."""
+
+_STEPS = round(1 / LEAST_P)
+
 
 @dataclass(frozen=True)
 class NashTest:
@@ -24,20 +29,37 @@ class NashTest:
         statistic: the squared distance to the nearest best response, in standard errors.
         dof: how many equations and active inequalities the nearest cost cannot absorb.
         method: how the p-value was found.
+        testable: False where the structure leaves nothing to reject, as its costs explain the estimate and
+            the gains around it. The p-value is then 1, and is no evidence.
     """
 
     p_value: float
     statistic: float
     dof: int
     method: str
+    testable: bool = field(init=False)
+
+    def __post_init__(self) -> None:
+        vars(self).update(testable=self.dof > 0)
 
     @property
     def rounded(self) -> float:
         """The p-value rounded up to four decimals, beyond which its approximation supports no figure."""
-        return max(1, math.ceil(1e4 * self.p_value)) / 1e4
+        return max(1, math.ceil(self.p_value * _STEPS)) / _STEPS
 
     def rejects(self, level: float = 0.05) -> bool:
+        """Whether the p-value is below ``level``. That is a finding only if the result has no doubts.
+
+        Args:
+            level: the accepted chance of rejecting a true equilibrium.
+        """
         return self.p_value < as_level(level)
+
+
+def p_text(p_value: float) -> str:
+    """``p = 0.03``, with no more precision at either end than the approximation has."""
+    shown = f"{p_value:.2g}"
+    return f"p < {LEAST_P:g}" if p_value < LEAST_P else "p > 0.99" if shown == "1" else f"p = {shown}"
 
 
 def player_test(metric: Metric, fit: Fit | None) -> NashTest:
@@ -50,14 +72,18 @@ def player_test(metric: Metric, fit: Fit | None) -> NashTest:
         return NashTest(min(1.0, float(tail)), statistic, metric.equations, "largest t, Bonferroni")
     problem, cost = fit.verdict.problem, fit.verdict.cost
     assert cost is not None
-    q = metric.equations if problem.rules.custom else max(1, unabsorbed(problem, problem.theta_of(cost)))
+    q = (
+        metric.equations
+        if problem.rules.custom
+        else max(1, unabsorbed(problem, problem.space.theta_of(cost)))
+    )
     p_value = special.fdtrc(q, nu - q + 1, statistic * (nu - q + 1) / (nu * q))
     return NashTest(float(p_value), statistic, q, "Hotelling, on the active face")
 
 
 def joint_test(tests: Sequence[NashTest]) -> NashTest:
     """All players at once. Bonferroni's bound holds however their errors are related."""
-    worst = min(tests, key=lambda test: test.p_value)
+    worst = min(tests, key=lambda test: (not test.testable, test.p_value))
     if len(tests) == 1:
         return worst
     return NashTest(
@@ -67,12 +93,12 @@ def joint_test(tests: Sequence[NashTest]) -> NashTest:
 
 def unabsorbed(problem: Problem, theta: Array) -> int:
     """The equations, less the rank of ``M_i`` along the costs that keep the ranks of ``theta``."""
-    frame, point = problem.frame, problem.point(theta)
+    frame, point = problem.embedding, problem.space.point(theta)
     pairs = zip(frame.spectra(point), active_ranks(problem, point))
     nulls = frame.inner([vectors[:, : len(vectors) - rank] for (_, vectors), rank in pairs])
-    held = [problem.rule_cone.rows, point[None] / np.linalg.norm(point)]
-    if nulls.pieces:
-        held.append(nulls.push(np.eye(nulls.dimension)))
-    rows = frame.pull(problem.rows)
+    held = [problem.space.rule_cone.rows, point[None] / np.linalg.norm(point)]
+    if nulls.blocks:
+        held.append(nulls.apply(np.eye(nulls.dimension)))
+    rows = frame.adjoint(problem.rows)
     free = rows @ complement(orthonormal(np.vstack(held), 1e-8)[0]).T
     return len(rows) - int(np.linalg.matrix_rank(free, 1e-7 * np.linalg.norm(rows)) if free.size else 0)

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 
 import isdg_opt as isdg
 from isdg_opt.report import figures
-from isdg_opt.report.summary import headline
+from isdg_opt.report.sentences.headline import headline
 from isdg_opt.results.player import PlayerResult
 
 
@@ -148,12 +148,27 @@ def test_an_unstable_recording_is_reported(reference, no_plots):
         result = isdg.identify(
             system, isdg.load_trajectories(folder / "humans_part22.csv", system), "least-squares"
         )
-    assert "Warning: The estimated closed loop is unstable" in Page(result.to_html()).text["data"]
+    assert "stability: The estimated closed loop is unstable" in Page(result.to_html()).text["verdict"]
 
 
 def test_the_notebook_view_leaks_no_style_and_sets_no_text_colour(hostile):
     html = hostile._repr_html_()
     page = Page(html)
-    assert page.tags <= {"div", "p", "strong", "code", "table", "thead", "tbody", "tr", "th", "td"}
+    assert page.tags <= {
+        "div",
+        "p",
+        "strong",
+        "code",
+        "ul",
+        "li",
+        "table",
+        "caption",
+        "thead",
+        "tbody",
+        "tr",
+        "th",
+        "td",
+    }
     assert not re.search("color:|background", html) and "mathjax_ignore" in page.elements[0][1]["class"]
-    assert page.rows[None][0] == ["Q", "<b>x</b>", "$\\alpha"] and headline(hostile)[0] in page.text[None]
+    assert page.rows[None][0] == ["entry", "cost", "low", "high"] and headline(hostile)[0] in page.text[None]
+    assert page.rows[None][2][0] == "Q[<b>x</b>,$\\alpha]"

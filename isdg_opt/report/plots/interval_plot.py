@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
+from isdg_opt.geometry.solution_set import EntryLike
 from isdg_opt.model.arrays import Array, as_level
 from isdg_opt.model.entries import as_entries
 from isdg_opt.report.plots import canvas
@@ -17,14 +18,35 @@ from isdg_opt.report.selection import intervals_of, require_player, shown_entrie
 from isdg_opt.results.player import PlayerResult
 from isdg_opt.uncertainty.intervals import Intervals
 
+_VISIBLE = 0.05
+"""An interval that spans less of the axis than this is hidden by its marker."""
+
+_LEAST_PERCENT = 1e-4
+"""A narrower range is the tolerance of an entry that is fixed, and is not magnified."""
+
+_LINEAR_RANGE = 50
+"""Sizes that differ by more than this factor get a logarithmic axis."""
+
+_ROUND_OFF = 1e-12
+"""An entry this much smaller than the largest does not stretch the axis."""
+
 
 def plot_intervals(
-    player: PlayerResult, level: float = 0.95, entries: Sequence[Any] | None = None, *, ax: Axes | None = None
+    player: PlayerResult,
+    level: float = 0.95,
+    entries: Sequence[EntryLike] | None = None,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
     """Each entry's ambiguity as a bar, what noise adds as a line, and an infinite end as an arrow.
 
+    Where an interval is too narrow to see, a second panel shows each as a share of its weight.
+
     Args:
+        player: one of ``result.players``.
+        level: the intervals' coverage.
         entries: by default all that the structure allows, or the first diagonal ones of a large cost.
+        ax: where to draw. By default, in a new figure.
     """
     system, level = require_player(player).system, as_level(level)
     chosen = shown_entries(player) if entries is None else as_entries(system, entries)
@@ -54,7 +76,7 @@ def plot_intervals(
             rows, *drawn[:, :2].T, color=line, ls=dashes, lw=1.3, gid="interval"
         )
         finite = np.isfinite(ends[:, :2])
-        ax.plot(ends[:, :2][finite], finite.nonzero()[0], "|", color=line, ms=7, mew=1.3)
+        ax.plot(ends[:, :2][finite], finite.nonzero()[0], "|", color=line, ms=11, mew=1.3)
     for side, edge, marker in ((0, left, "<"), (1, right, ">")):
         if (endless := rows[np.isinf(ends[:, side])]).size:
             style: dict[str, Any] = {
@@ -66,10 +88,10 @@ def plot_intervals(
             }
             (items["No bound"],) = ax.plot(np.full(endless.size, edge), endless, marker, **style)
 
-    ax.set_yticks(rows, [short(entry.label(system), 30) for entry in chosen], fontsize="small", **LITERAL)
-    if not found.rejected:
-        _write_ends(ax, ends)
+    canvas.name_rows(ax, [short(entry.label(system), 30) for entry in chosen])
     ax.set_ylim(len(rows) - 0.4, -0.6)
+    if not found.rejected:
+        _write_ends(_magnified(ax, values, ends) or ax, ends)
     ax.grid(axis="x", color=GREY, alpha=0.2, lw=0.6)
     ax.set_axisbelow(True)
     partial = entries is None and len(chosen) < len(player.entries)
@@ -83,7 +105,39 @@ def plot_intervals(
 
 
 def interval_figure_size(entries: int) -> tuple[float, float]:
-    return 6.0, 2.1 + 0.22 * max(entries, 4)
+    return 7.5, 2.1 + 0.22 * max(entries, 4)
+
+
+def _magnified(ax: Axes, values: Array, ends: Array) -> Axes | None:
+    """A panel beside ``ax`` on which the narrow intervals have room, in per cent of the weight."""
+    to_axes = (ax.transScale + ax.transLimits).transform
+    limits = np.clip(ends[:, :2], *ax.get_xlim())
+    low, high = (to_axes(np.column_stack([side, 0 * side]))[:, 0] for side in limits.T)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = 100 * (ends - values[:, None]) / np.abs(values[:, None])
+    reach = np.abs(shares[:, :2]).max(axis=1)
+    narrow = (high - low < _VISIBLE) & np.isfinite(reach) & (reach > _LEAST_PERCENT)
+    if not narrow.any():
+        return None
+    panel = ax.inset_axes((1.08, 0, 0.55, 1), gid="magnified")
+    edge, rows = 1.25 * reach[narrow].max(), np.flatnonzero(values)
+    if edge > _LINEAR_RANGE * reach[narrow].min():
+        threshold = 10 ** np.floor(np.log10(reach[narrow].min()))
+        panel.set_xscale("symlog", linthresh=threshold)
+        panel.set_xticks(10 ** np.floor(np.log10(edge)) * np.array([-1, 0, 1]))
+        panel.xaxis.set_major_formatter(FuncFormatter(_tick))
+    shares = np.clip(shares[rows], -2 * edge, 2 * edge)
+    panel.hlines(rows, *shares[:, 2:].T, color=SKY, lw=8)
+    panel.hlines(rows, *shares[:, :2].T, color=BLUE, lw=1.3, gid="interval")
+    panel.plot(shares[:, :2].ravel(), np.repeat(rows, 2), "|", color=BLUE, ms=9, mew=1.3)
+    panel.axvline(0, color=ORANGE, lw=1)
+    panel.set(xlim=(-edge, edge), ylim=ax.get_ylim(), yticks=[], xlabel="Magnified (% of weight)")
+    panel.spines[["top", "right", "left"]].set_visible(False)
+    return panel
+
+
+def _tick(value: float, position: int | None) -> str:
+    return f"{value:g}".replace("-", "−")
 
 
 def _write_ends(ax: Axes, ends: Array) -> None:
@@ -108,15 +162,15 @@ def _set_scale(ax: Axes, values: Array, ends: Array) -> tuple[float, float]:
     numbers = np.column_stack([values, np.where(np.isfinite(ends), ends, values[:, None])])
     sizes = np.abs(numbers).max(axis=1)
     largest = sizes.max() or 1.0
-    smallest = sizes[sizes > 1e-12 * largest].min(initial=largest)
-    if largest > 50 * smallest:
+    smallest = sizes[sizes > _ROUND_OFF * largest].min(initial=largest)
+    if largest > _LINEAR_RANGE * smallest:
         threshold = 10 ** np.floor(np.log10(smallest))
         decades = np.arange(np.log10(threshold), np.log10(largest) + 1)
         every = int(np.ceil(len(decades) * (2 if numbers.min() < -threshold else 1) / 6))
         ticks = 10 ** decades[every - 1 :: every]
         ax.set_xscale("symlog", linthresh=threshold)
         ax.set_xticks([*-ticks[::-1], 0, *ticks])
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}".replace("-", "−")))
+        ax.xaxis.set_major_formatter(FuncFormatter(_tick))
     else:
         ax.locator_params(axis="x", nbins=5)
         ax.ticklabel_format(axis="x", scilimits=(-3, 5), useOffset=False)

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from isdg_opt.errors import InputError
+from isdg_opt.estimation.wording import r_squared_text
 from isdg_opt.model.arrays import Array, as_integer, count
 from isdg_opt.model.trajectories import Trajectories, require_recording
 from isdg_opt.report.plots import canvas
@@ -19,6 +20,7 @@ from isdg_opt.results.conditions import Condition
 from isdg_opt.results.findings import Findings
 
 _DOTS = 2000
+"""More samples than this would not change a plot, but only its size."""
 
 
 def plot_trajectories(
@@ -34,8 +36,11 @@ def plot_trajectories(
     The model starts from the recorded initial states. Its band holds process noise, but no sensor noise.
 
     Args:
+        result: what ``identify`` returned.
         data: by default, the recording that was identified from.
         signal: the name of a state or a control. By default, the first state.
+        condition: which of the pooled conditions, counted from 0.
+        ax: where to draw. By default, in a new figure.
     """
     found = _condition(result, condition)
     system, K = found.system, np.vstack(found.gains)
@@ -45,7 +50,7 @@ def plot_trajectories(
             "Pass a recording as data."
         )
     data = require_recording(system, found.data if data is None else data)
-    names = [*system.states, *_controls(found)]
+    names = [*system.states, *found.system.control_names]
     column = 0 if signal is None else _position(signal, names, "signal")
     recorded, shift = aligned(data, column), _shift(found)
     output = np.vstack([np.eye(system.n_states), -K])[column]
@@ -88,11 +93,14 @@ def plot_gain_fit(
     """A recorded control against -Kx, with R². Without a recording, the gains against those of the costs.
 
     Args:
+        result: what ``identify`` returned.
         data: by default, the recording that was identified from.
         control: a name. By default the first player's first control, or all of them without a recording.
+        condition: which of the pooled conditions, counted from 0.
+        ax: where to draw. By default, in a new figure.
     """
     found = _condition(result, condition)
-    names, n = _controls(found), found.system.n_states
+    names, n = found.system.control_names, found.system.n_states
     default = found.system.controls[result.players[0].index][0]
     row = _position(default if control is None else control, names, "control")
     if data is None and found.data is None:
@@ -112,9 +120,14 @@ def plot_gain_fit(
     shown = "Samples" if len(fitted) == data.n_samples else f"{len(fitted):,} of {data.n_samples:,} samples"
     law = "−Kx, about the set point" if shift.any() else "−Kx"
     name = short(names[row])
-    title = f"{_prefix(result, condition)}{name}: R² = {_share(r_squared)}"
+    title = f"{_prefix(result, condition)}{name}: R² = {r_squared_text(r_squared)}"
     canvas.label(ax, title, law + " with the stabilised gain" * found.stabilized, f"Recorded {name}")
-    canvas.legend(ax, {shown: dots, "Perfect fit": _diagonal(ax, fitted)})
+    items = {shown: dots, "Perfect fit": _diagonal(ax, fitted)}
+    for saturation in found.estimate.saturation if found.estimate else ():
+        for rail in (saturation.low, saturation.high) if saturation.control == names[row] else ():
+            if rail is not None:
+                items["Saturation"] = ax.axhline(rail, color=ORANGE, lw=1, ls=":", gid="rail")
+    canvas.legend(ax, items)
     return ax
 
 
@@ -152,11 +165,7 @@ def _condition(result: Findings, index: int) -> Condition:
     return result.conditions[index]
 
 
-def _controls(condition: Condition) -> list[str]:
-    return [name for names in condition.system.controls for name in names]
-
-
-def _position(name: Any, names: Sequence[str], what: str) -> int:
+def _position(name: object, names: Sequence[str], what: str) -> int:
     if not isinstance(name, str) or name not in names:
         known = ", ".join(names[:12]) + ", …" * (len(names) > 12)
         raise InputError(f"There is no {what} named {name!r}. Choose from {known}.")
@@ -222,13 +231,6 @@ def _r_squared(data: Trajectories, column: int, gain: Array, offset: float, cent
         unexplained += float(np.sum((u - offset + x @ gain) ** 2))
         total += float(np.sum((u - center) ** 2))
     return 1 - unexplained / total if total else np.nan
-
-
-def _share(value: float) -> str:
-    """Enough digits that an imperfect fit does not read as 1."""
-    if np.isnan(value):
-        return "undefined"
-    return "1" if value > 1 - 5e-7 else f"{value:.{3 if value < 0.9995 else 6}f}"
 
 
 def _diagonal(ax: Axes, values: Array) -> Any:

@@ -1,0 +1,1 @@
+"""Checks of the fitted law. Each turns a finding into a ``Doubt``."""

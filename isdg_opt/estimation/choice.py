@@ -1,0 +1,115 @@
+"""What ``auto`` does: weigh the bias of least squares against the scatter of instrumental variables.
+
+Sensor noise biases least squares, and shows as a difference d between the two estimates. Where d is no more
+than its own scatter, or the instruments are weak, least squares is the nearer estimate. Between the clear
+cases the estimate slides from one to the other, which errs less than a sudden switch would.
+
+Whatever the estimate, its covariance stays that of the instruments plus ``dd'`` for the part of d taken.
+The recording cannot exclude a bias of that size, so the intervals must not either.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from isdg_opt.estimation.estimators import Regressions, Solution
+from isdg_opt.estimation.instruments import WEAK
+from isdg_opt.estimation.regression import TINY
+from isdg_opt.model.arrays import Array
+
+_NO_EVIDENCE, _CLEAR_EVIDENCE = 1.5, 5.0
+"""``|d|²`` over its variance is about 1 without sensor noise. At 2, both estimates err alike."""
+
+_CHEAP = 1.3
+"""Instruments that raise the variance by less than this factor cost too little to do without."""
+
+_LAWLESS = 0.05
+"""With an R² below this, a control is hardly feedback on the present states at all."""
+
+
+class Choice(NamedTuple):
+    """An estimate that is least squares by one share a control, and otherwise instrumental variables."""
+
+    shares: Array
+    reason: str
+    coefficients: Array
+    replicates: Array
+
+
+def choose(
+    regressions: Regressions, lagged: Solution, lag: int, least_squares: Callable[[], Solution]
+) -> Choice:
+    """``least_squares`` takes a pass over the recording, so it is called only where the choice is open."""
+    whole, strength = regressions.whole, lagged.weakest[0]
+    # Correlated residuals under a law that explains nothing are no sensor noise, whatever d is.
+    lawless = (regressions.r_squared(regressions.least_squares) < _LAWLESS) & (lag > 1)
+    # Each gain counts by how much of its control it moves, so that units do not matter.
+    sizes = whole.control_sizes * ~lawless
+    scale = np.outer(np.divide(1, sizes, out=0 * sizes, where=sizes > 0), whole.state_sizes).ravel()
+    difference = (whole.whitening.gains(regressions.least_squares) - lagged.gains).ravel()
+
+    def square(rows: Array) -> float:
+        return max(float(((rows * scale) ** 2).sum()), TINY)
+
+    if lawless.all():
+        share, reason = 1.0, "the law explains too little for instruments to correct"
+    elif strength < WEAK:
+        share, reason = 1.0, f"the instruments are weak (F = {strength:.2g})"
+    elif square(difference) > _CLEAR_EVIDENCE * square(lagged.replicates):
+        share, reason = _by_evidence(np.inf)
+    elif square(lagged.replicates) < _CHEAP * square(least_squares().replicates):
+        share, reason = 0.0, "they guard against sensor noise at little cost in precision"
+    else:
+        share, reason = _by_evidence(
+            square(difference) / square(lagged.replicates - least_squares().replicates)
+        )
+
+    shares = np.where(lawless, 1.0, share)
+    if not shares.any():
+        return Choice(shares, reason, lagged.coefficients, lagged.replicates)
+    plain, taken = least_squares(), np.repeat(shares, whole.stream.n) * difference
+    allowance = lagged.replicates - plain.replicates + np.outer(_unused_direction(lagged.replicates), taken)
+    coefficients = lagged.coefficients + shares * (plain.coefficients - lagged.coefficients)
+    return Choice(shares, reason, coefficients, plain.replicates + _capped(regressions, allowance))
+
+
+def _by_evidence(evidence: float) -> tuple[float, str]:
+    """The share of least squares, from ``|d|²`` over its variance."""
+    if evidence >= _CLEAR_EVIDENCE:
+        return 0.0, "sensor noise biases least squares"
+    if evidence <= _NO_EVIDENCE:
+        return 1.0, "the recording shows no sign of sensor noise on the states"
+    share = (_CLEAR_EVIDENCE - evidence) / (_CLEAR_EVIDENCE - _NO_EVIDENCE)
+    return share, "there is some sign of sensor noise on the states"
+
+
+def _unused_direction(replicates: Array) -> Array:
+    """A unit vector over the clusters that is orthogonal to the replicates, as far as their number allows.
+
+    Adding its outer product with d to the replicates adds ``dd'`` to the covariance.
+    """
+    clusters = len(replicates)
+    taken = np.column_stack([np.ones(clusters), replicates])[:, : clusters - 1]
+    basis = np.linalg.qr(taken)[0]
+    direction = np.cos(np.arange(clusters) ** 2)  # Spread over all clusters, and in step with nothing.
+    direction -= basis @ (basis.T @ direction)
+    return direction / max(float(np.linalg.norm(direction)), TINY)
+
+
+def _capped(regressions: Regressions, allowance: Array) -> Array:
+    """The allowance for bias, with no direction moving a control by more than the size of its residual.
+
+    Weak instruments scatter without limit, but the bias cannot: the noise that causes it is part of the
+    residual. Two such standard deviations cover states that are up to 80% noise.
+    """
+    whole = regressions.whole
+    own = slice(whole.lead, whole.p)
+    root, inverse = whole.R[own, own], whole.whitening.inverse[own, own]
+    moves = allowance.reshape(len(allowance), whole.stream.m, -1).swapaxes(0, 1) @ root.T
+    left, singular, right = np.linalg.svd(moves, full_matrices=False)
+    most = regressions.residual_sizes(regressions.least_squares)[:, None]
+    moves = (left * np.minimum(singular, most)[:, None]) @ right
+    return (moves @ inverse.T).swapaxes(0, 1).reshape(allowance.shape)

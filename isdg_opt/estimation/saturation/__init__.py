@@ -1,0 +1,1 @@
+"""Controls that saturate: finding their rails, and fitting the law between them."""

@@ -1,0 +1,129 @@
+"""What a result says about saturation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from isdg_opt.estimation.doubt import Doubt
+from isdg_opt.estimation.estimators import Regressions
+from isdg_opt.estimation.regression import Regression, regressors_of
+from isdg_opt.estimation.saturation.rails import SIGNS, Clipping
+from isdg_opt.estimation.wording import owner, percent
+from isdg_opt.model.system import System
+
+
+@dataclass(frozen=True)
+class Saturation:
+    """Where one control saturates.
+
+    Attributes:
+        control: its name.
+        low, high: its own rails, or None.
+        columns: the rails of columns that it was computed from, as (name, level).
+        share: of the rows, those that are at any of these rails.
+        declared: whether the system's ``limits`` give every one of them.
+    """
+
+    control: str
+    low: float | None
+    high: float | None
+    columns: tuple[tuple[str, float], ...]
+    share: float
+    declared: bool
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Saturation:
+        low, high = (None if end is None else float(end) for end in (document["low"], document["high"]))
+        columns = tuple((str(name), float(level)) for name, level in document["columns"])
+        return cls(
+            str(document["control"]), low, high, columns, float(document["share"]), bool(document["declared"])
+        )
+
+    @property
+    def text(self) -> str:
+        """The rails and the share of rows, as a sentence without its full stop."""
+        own = [end for end in (self.low, self.high) if end is not None]
+        places = [f"at {_levels(own)}"] * bool(own)
+        for name in dict.fromkeys(name for name, _ in self.columns):
+            levels = [level for column, level in self.columns if column == name]
+            places.append(f"where its column {name} reaches {_levels(levels)}")
+        return f"{self.control} saturates {' and '.join(places)}, in {percent(self.share)} of the rows"
+
+
+def describe(
+    system: System, regressions: Regressions, clippings: list[Clipping]
+) -> tuple[tuple[Saturation, ...], list[Doubt]]:
+    """Each control's saturation, and the doubts where that is not what the system declares."""
+    whole, found = regressions.whole, []
+    doubts = [_refuted(system, whole, clipping) for clipping in clippings if clipping.refuted]
+    for clipping, fit in zip(regressions.clippings[::-1], regressions.present[::-1]):
+        found.append(_measured(system, whole, clipping))
+        if not found[-1].declared and not clipping.refuted:
+            doubts.append(_undeclared(found[-1], owner(system, clipping.control), fit.exact))
+    return tuple(found[::-1]), doubts[::-1]
+
+
+def _measured(system: System, fit: Regression, clipping: Clipping) -> Saturation:
+    """``fit`` is the regression on all rows."""
+    stream, law, clipped = fit.stream, clipping.law, 0
+    for chunk in stream.chunks:
+        demand = law.coefficients @ regressors_of(chunk, fit.p, fit.lead)
+        clipped += int(
+            np.count_nonzero(~(law.inside(demand) & clipping.clear_of_plateaus(chunk.sources))[chunk.core])
+        )
+    ends = law.rails + stream.shift[stream.n + clipping.control]
+    low, high = (float(end) if np.isfinite(end) else None for end in ends)
+    signs = {sign for sign, end in zip(SIGNS, ends) if np.isfinite(end)} | {p.sign for p in clipping.plateaus}
+    return Saturation(
+        system.control_names[clipping.control],
+        low,
+        high,
+        tuple((stream.data.sources[p.source].name, p.level) for p in clipping.plateaus),
+        float(clipped / stream.size),
+        all(clipping.declared[SIGNS.index(sign)] for sign in signs),
+    )
+
+
+def _undeclared(saturation: Saturation, player: int, exact: bool) -> Doubt:
+    """An exact fit of the other rows proves that the rails were found rightly."""
+    ends = [end for end in (saturation.low, saturation.high) if end is not None]
+    ends = ends or sorted(level for _, level in saturation.columns)
+    if len(ends) == 1:
+        limit = f"{ends[0]:.3g}:" if saturation.low is not None else f":{ends[0]:.3g}"
+    else:
+        limit = _levels(ends).removeprefix("+/-").replace(" and ", ":")
+    outcome = (
+        "The other rows follow the law exactly."
+        if exact
+        else "The other rows were fitted, which is right only if the control is linear up to there. If the "
+        "log adds a term such as friction compensation, subtract it with --column."
+    )
+    return Doubt(
+        "saturation",
+        f"{saturation.text}, though no such limit is declared. {outcome} To confirm the limit, give "
+        f"--limit {saturation.control}={limit} (limits in the game).",
+        "nothing" if exact else "errors",
+        player,
+    )
+
+
+def _refuted(system: System, fit: Regression, clipping: Clipping) -> Doubt:
+    name, row = system.control_names[clipping.control], fit.stream.n + clipping.control
+    values = fit.stream.excerpt.values[row] + fit.stream.shift[row]
+    given = _levels([end for end in system.limits[name] if end is not None])
+    return Doubt(
+        "saturation",
+        f"{name} does not saturate at its declared limit of {given}: it runs from {values.min():.3g} to "
+        f"{values.max():.3g}. The recording "
+        "was followed instead. Check the limit and its unit.",
+        player=owner(system, clipping.control),
+    )
+
+
+def _levels(levels: list[float]) -> str:
+    shown = [f"{level:.3g}" for level in sorted(levels)]
+    return f"+/-{shown[1]}" if len(shown) == 2 and shown[0] == f"-{shown[1]}" else " and ".join(shown)

@@ -1,0 +1,109 @@
+"""One player's certified status and test."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from isdg_opt.estimation.wording import linear_combination, percent
+from isdg_opt.inverse.certificate import Certificate, Status
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.system import System
+from isdg_opt.results.findings import Findings
+from isdg_opt.results.player import PlayerResult
+from isdg_opt.uncertainty.nash_test import p_text
+
+_DIRECTIONS, _GAIN_ENTRIES, _TERMS = 3, 12, 8
+"""No more of each are spelled out in a sentence."""
+
+_ROUND_OFF = 1e-9
+"""A direction's entries below this share of its largest are left out."""
+
+_LEAST_GAP = 1e-15
+"""Floating point supports no smaller figure."""
+
+
+def verdict_sentences(findings: Findings, player: PlayerResult, level: float = 0.95) -> list[str]:
+    """What was proved about the gain as it stands, and among which costs."""
+    certificate = player.certificate
+    if certificate is None:
+        rounded = ["A cost does explain gains within the tolerance."] * bool(player.within_tolerance)
+        return [f"The status could not be settled. {player.reason}", *rounded]
+    gain = "this player's gains in all conditions" if len(findings.conditions) > 1 else "this gain"
+    if findings.voids_cost_of(player):
+        return [
+            f"The status is about {gain} as estimated, and says nothing of the player.",
+            certificate.scope,
+        ]
+    if player.status == Status.INFEASIBLE:
+        proved = _infeasible(findings, player, certificate, gain, level)
+    else:
+        proved = _explained(findings.system, player, certificate, gain)
+    return [*_test(findings, player, level), *proved, certificate.scope]
+
+
+def _test(findings: Findings, player: PlayerResult, level: float) -> list[str]:
+    test = player.test
+    if test is None:
+        return []
+    if not test.testable:
+        return ["Whether this player responds optimally cannot be tested under this structure."]
+    if findings.in_doubt:
+        return [f"The test would give {p_text(test.p_value)}, which the doubts make no finding."]
+    if test.rejects(1 - level):
+        return [f"The data rejects that this player responds optimally ({p_text(test.p_value)})."]
+    return [f"The data is consistent with an optimal response ({p_text(test.p_value)})."]
+
+
+def _explained(system: System, player: PlayerResult, certificate: Certificate, gain: str) -> list[str]:
+    reproduces = f"It reproduces the gain to {max(player.gain_gap or 0, _LEAST_GAP):.0e}."
+    if player.status == Status.FEASIBLE:
+        return [f"A cost with positive definite Q and R makes {gain} the best response.", reproduces]
+    directions = [_direction(vector, system.states) for vector in certificate.unweighted]
+    unnamed = len(directions) - _DIRECTIONS
+    ignored = f"a state along {', nor along '.join(directions[:_DIRECTIONS])}"
+    ignored += f", nor {unnamed} more directions" * (unnamed > 0)
+    return [
+        f"A cost makes {gain} the best response, but within tolerance that takes a singular Q.",
+        f"It does not weigh {'the state at all' if len(directions) == system.n_states else ignored}.",
+        reproduces,
+    ]
+
+
+def _infeasible(
+    findings: Findings, player: PlayerResult, certificate: Certificate, gain: str, level: float
+) -> list[str]:
+    system = findings.system
+    sentences = [f"No admissible cost makes exactly {gain} the best response."]
+    if (player.test or player.within_tolerance) and not player.is_rejected(level):
+        source = "noise" if player.test else "tolerance"
+        sentences.append(f"The shortfall is within the {source}, so it is no sign of irrational behaviour.")
+    elif findings.in_doubt or (findings.is_rounded and player.within_tolerance is None):
+        sentences.append("That need not hold for the true gain.")
+    elif len(certificate.gain_changes) == 1 and player.gain.size <= _GAIN_ENTRIES:
+        rows = zip(system.controls[player.index], certificate.gain_changes[0])
+        moves = (
+            f"{name} by a little of {_direction(-row, system.states)}" for name, row in rows if row.any()
+        )
+        sentences.append(f"Under every such cost it would pay to change {'; '.join(moves)}.")
+    else:
+        sentences.append("The certificate holds a change of gain that would pay under every such cost.")
+    if player.nearest is None:
+        return [*sentences, f"No nearest cost is given. {player.reason}"]
+    sentences.append(
+        f"The best response under the nearest cost found differs by {percent(player.nearest.gain_gap)}."
+    )
+    if findings.is_rounded and not player.within_tolerance:
+        unsure = ", which does not rule out a nearer one" * (player.within_tolerance is None)
+        sentences.append(f"That is {player.nearest.distance:.3g} times the tolerance{unsure}.")
+    return sentences
+
+
+def _direction(vector: Array, names: Sequence[str]) -> str:
+    kept = np.flatnonzero(np.abs(vector) > _ROUND_OFF * np.abs(vector).max()).tolist()
+    if len(kept) > _TERMS:
+        return f"a mix of {len(kept)} states"
+    return linear_combination(
+        np.sign(vector[kept]) if len(kept) == 1 else vector[kept], [names[a] for a in kept]
+    )

@@ -1,0 +1,73 @@
+"""What each player weighs, and how surely."""
+
+from __future__ import annotations
+
+from isdg_opt.errors import IsdgError
+from isdg_opt.model.arrays import count
+from isdg_opt.report.plant_text import margin_sentences
+from isdg_opt.report.selection import SHOWN_ENTRIES, intervals_of, shown_entries
+from isdg_opt.results.findings import Findings
+from isdg_opt.results.player import PlayerResult
+from isdg_opt.table import Table
+from isdg_opt.uncertainty.intervals import Intervals
+
+
+def weights(findings: Findings, player: PlayerResult, level: float) -> tuple[list[str], Table | None]:
+    """A few sentences, and the cost's entries with their intervals where there is a cost to state."""
+    if findings.voids_cost_of(player):
+        return ["No cost can be stated: see the doubts."], None
+    if player.cost is None:
+        return [f"No cost was found. {player.reason or ''}"], None
+    explained = player.has_intervals and not player.is_rejected(level)
+    if findings.in_doubt and not explained:
+        return ["No cost fits the estimated gain. The doubts may be why, so none is stated."], None
+    nearest = ["No admissible cost explains this player. The nearest one found has no intervals."]
+    if len(player.entries) > SHOWN_ENTRIES:
+        where = f"The cost's {len(player.entries)} entries are in player.cost, and in the result file."
+        return [*(openness(findings, player, None) if explained else nearest), where], None
+    if explained:
+        try:
+            intervals = intervals_of(player, level, shown_entries(player))
+            return [*openness(findings, player, intervals), *margin_sentences(player)], intervals.table()
+        except IsdgError as error:
+            nearest = [f"There are no intervals. {error}"]
+    rows = (row for row in findings.cost_table() if row.pop("player") == player.name)
+    return nearest, Table.of(rows, f"At the scale {player.normalization}.")
+
+
+def openness(findings: Findings, player: PlayerResult, intervals: Intervals | None) -> list[str]:
+    """How much of the cost the gains leave open."""
+    cone = (player.nearest or player).solution_set
+    caveat = ["These weights hold only if the doubts do not matter."] * findings.in_doubt
+    if findings.is_rounded:
+        return ["The ranges hold every cost of every gain within the tolerance."]
+    try:
+        free = cone.dimension - 1
+    except IsdgError as error:
+        return [*caveat, f"How much of the cost stays open is not known. {error}"]
+    subject = "The explained gain" if player.nearest else "The gain"
+    if not cone.is_sharp:
+        return [
+            *caveat,
+            "Round-off in the gain decides which weights are zero, so the ranges are widened to hold every "
+            "such cost.",
+        ]
+    if free == 0 and intervals is not None and intervals.note:
+        return [*caveat, f"{subject} fixes the cost only in part."]
+    if free == 0:
+        sentences = caveat or [
+            f"{subject} pins the cost down, up to scale{' and noise' * findings.is_noisy}."
+        ]
+        if player.nearest and not player.has_enough_equations:
+            sentences.append("A slightly different gain may leave it open: go by the intervals.")
+        return sentences
+    sentences = [
+        *caveat,
+        f"{subject} leaves {count(free, 'degree')} of freedom open among the cost's {len(player.entries)} "
+        "entries, apart from scale, and more trials will not close that. The cost shown is one of many.",
+    ]
+    if player.folds_cross_weights:
+        sentences.append(
+            "A weight on another player's control can be folded into Q, so it is only bounded above."
+        )
+    return sentences

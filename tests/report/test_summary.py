@@ -1,0 +1,106 @@
+"""The summary leads with the finding, and states nothing that a doubt undermines."""
+
+import json
+
+import numpy as np
+import pytest
+
+import isdg_opt as isdg
+from experiments.flaws import Flaw, lab_game, lab_recording
+from isdg_opt.cli.main import run
+from tests.textbook import DIAGONAL
+
+pytestmark = pytest.mark.filterwarnings("ignore::isdg_opt.DataWarning")
+FINDINGS = ("rejects", "consistent with", "pins the cost down", "p = 1)")
+
+
+def words(text):
+    return " ".join(text.split())
+
+
+def identified(system=None, **flaw):
+    data = lab_recording(Flaw(**flaw), np.random.default_rng(0))
+    return isdg.identify(system or lab_game().system, data, structure=DIAGONAL, normalization="control")
+
+
+def command(capsys, *arguments):
+    with pytest.raises(SystemExit) as end:
+        run(list(map(str, arguments)))
+    return end.value.code, words(capsys.readouterr().out)
+
+
+def test_weights_come_first_then_doubts_then_the_method():
+    result = identified()
+    text = words(result.summary())
+    places = [text.index(part) for part in ("Q[position,position]", "Doubts None", "Method", "Instrumental")]
+    assert places == sorted(places) and result.doubts == []
+    assert not result.test.testable and "cannot be tested" in text and "p = 1" not in text
+    assert "p-value" not in result.verdict_table().columns
+
+
+def test_a_late_player_has_no_cost_and_the_doubt_is_everywhere(tmp_path, monkeypatch):
+    result = identified(late=5)
+    text = words(result.summary())
+    assert text.startswith("No cost can be stated for Human. Doubt (delay): The states of 5 samples")
+    assert not any(finding in text for finding in FINDINGS) and text.count("Q[position,position]") <= 2
+    result.save(tmp_path / "result.json")
+    saved = json.loads((tmp_path / "result.json").read_text())["doubts"]
+    assert saved[0]["kind"] == "delay" and isdg.load_result(tmp_path / "result.json").doubts == result.doubts
+    assert "5 samples (0.05 s) earlier" in result._repr_html_() and "doubts" in result.cost_table().caption
+
+
+def test_a_rejection_under_a_doubt_is_no_finding(underdamped):
+    starts = np.random.default_rng(0).standard_normal((40, 2))
+    data = isdg.simulate(*underdamped, starts, 3.0, 0.05, seed=0, sensor_noise=0.01)
+    sound, doubtful = (isdg.identify(underdamped[0], data, method) for method in ("auto", "least-squares"))
+    assert sound.test.testable and words(sound.summary()).startswith("The data rejects")
+    assert doubtful.test.rejects() and not any(finding in words(doubtful.summary()) for finding in FINDINGS)
+
+
+def test_a_declared_limit_is_stated_and_raises_no_doubt(tmp_path, capsys):
+    game, data = lab_game(), lab_recording(Flaw(limit=1.5), np.random.default_rng(0), trials=30)
+    isdg.save_game(game, tmp_path / "game.json")
+    isdg.save_trajectories(data, game.system, tmp_path / "log.csv")
+    files = "identify", tmp_path / "game.json", tmp_path / "log.csv", "--diagonal", "--no-cross-weights"
+    code, text = command(capsys, *files, "--limit", "hand_force=1.5")
+    assert code == 0 and "hand_force saturates at +/-1.5, in" in text and "the unsaturated law" in text
+    assert "- saturation" not in text and "- saturation" in command(capsys, *files)[1]
+    assert [command(capsys, *files, "--limit", bad)[0] for bad in ("hand=1", "hand_force=2:1", "1.5")] == [
+        2
+    ] * 3
+
+
+def test_narrow_intervals_are_magnified(ax):
+    isdg.plot_intervals(identified().players[0], ax=ax)
+    (panel,) = ax.child_axes
+    (lines,) = [artist for artist in panel.collections if artist.get_gid() == "interval"]
+    widths = [np.ptp(panel.transData.transform(line)[:, 0]) for line in lines.get_segments()]
+    assert min(widths[:2]) > 0.1 * panel.bbox.width
+
+
+@pytest.mark.parametrize("name", ["acrobot", "pendubot"])
+def test_the_pendulums_give_their_designers_weights(name, reference, tmp_path, capsys):
+    folder = reference / "logs" / name
+    meta = json.loads((folder / "game.json").read_text())["meta"]
+    files = (
+        "identify",
+        folder / "game.json",
+        folder / "recording.csv",
+        "--diagonal",
+        "--normalization",
+        "control",
+    )
+    assert command(capsys, *files, "--column", "u=u - u_friction", "--json", tmp_path / "r.json")[0] == 0
+    Q = isdg.load_result(tmp_path / "r.json").players[0].cost.Q
+    np.testing.assert_allclose(Q.diagonal(), np.divide(meta["Q_true"], meta["R_true"]), rtol=1e-4)
+    text = command(capsys, *files)[1]
+    assert f"u saturates at +/-{meta['torque_limit']}" in text and not any(part in text for part in FINDINGS)
+
+
+@pytest.mark.parametrize("name", ["blob11", "blob29"])
+def test_tracking_leads_with_the_fit(name, reference):
+    system = isdg.load_game(reference / "logs/tracking/game.json").system
+    result = isdg.identify(system, isdg.load_trajectories(reference / f"logs/tracking/{name}.csv", system))
+    assert result.doubts[0].kind == "fit" and result.estimate.r_squared[0] > 0 and not result.instability
+    assert result.summary().startswith("No cost can be stated for Person. Doubt (fit)")
+    assert not any(finding in words(result.summary()) for finding in FINDINGS)

@@ -62,6 +62,7 @@ nav:
       - Gallery:
           - gallery.md
           - gallery/published_gain.md
+          - gallery/hardware_log.md
           - gallery/person_and_robot.md
           - gallery/next_experiment.md
           - gallery/many_participants.md

@@ -19,6 +19,7 @@ RETURNED = (
     "ModelAgreement",
     "Instability",
     "Parameter",
+    "ParameterEstimate",
 )
 """Classes that users meet as attributes."""
 INTERNAL = ("from_dict", "Condition.error", "GainEstimate.resampler")

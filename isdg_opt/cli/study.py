@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import isdg_opt as isdg
-from isdg_opt.cli import arguments
+from isdg_opt.cli import arguments, options
 from isdg_opt.cli.output import JsonOption, check_outputs, deliver, require_suffix, write
 from isdg_opt.cli.reading import Reading, with_reading
 from isdg_opt.errors import InputError
 
 if TYPE_CHECKING:
     from isdg_opt.model.system import System
-    from isdg_opt.studies.groups.recordings import Systems
+    from isdg_opt.studies.groups.recordings import Key
 
 _TABLE_SUFFIXES = (".csv", ".md", ".tex")
 
 
 @with_reading
 def study(
-    game: Annotated[str, Argument(metavar="GAME", help="A game file: .json, .toml, .npz or .mat.")],
+    game: options.Game,
     data: Annotated[
         list[str],
         Argument(metavar="DATA...", help="A folder, a quoted pattern, or files with grouping columns."),
@@ -50,26 +50,19 @@ def study(
     exclude: Annotated[
         list[str] | None, Option(help="Leave this participant out of the differences. Repeatable.")
     ] = None,
-    player: Annotated[list[str] | None, Option(help="Analyse only this name or number. Repeatable.")] = None,
-    diagonal: Annotated[bool, Option("--diagonal", help="Q and R are diagonal.")] = False,
-    cross_weights: Annotated[bool, Option(help="Whether players may weigh the others' controls.")] = True,
-    structure: Annotated[
-        str | None, Option(metavar="FILE", help="Further prior knowledge, in JSON or TOML.")
-    ] = None,
-    normalization: Annotated[
-        str | None, Option(help="trace (the default), control, or the entry that is 1.")
-    ] = None,
-    method: Annotated[str, Option(help="The gain estimator, as in identify.")] = "auto",
-    lag: Annotated[int | None, Option(help="How many samples back the instruments start.")] = None,
-    center: Annotated[
-        str | None, Option(metavar="mean|X1,X2,..", help="Fit an offset, or give a set point.")
-    ] = None,
-    stabilize: Annotated[
-        bool, Option("--stabilize", help="Replace an unstable estimate by the nearest stable one.")
-    ] = False,
-    solver: Annotated[str, Option(help="As in identify.")] = "auto",
-    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="For each recording.")] = None,
-    level: Annotated[float, Option(help="The intervals' coverage.")] = 0.95,
+    player: options.Player = None,
+    diagonal: options.Diagonal = False,
+    cross_weights: options.CrossWeights = True,
+    structure: options.Structure = None,
+    normalization: options.Normalization = None,
+    method: options.Method = "auto",
+    lag: options.Lag = None,
+    center: options.Center = None,
+    limit: options.Limit = None,
+    stabilize: options.Stabilize = False,
+    solver: options.Solver = "auto",
+    time_limit: options.TimeLimit = None,
+    level: options.Level = 0.95,
     workers: Annotated[int | None, Option(help="Processes; -1 for one a core.")] = None,
     checkpoint: Annotated[
         str | None, Option(metavar="FOLDER", help="Keeps finished recordings, so that a rerun skips them.")
@@ -77,9 +70,7 @@ def study(
     table: Annotated[
         str | None, Option(metavar="FILE", help="Write the tidy table as .csv, .md or .tex.")
     ] = None,
-    report: Annotated[
-        str | None, Option(metavar="FILE.html", help="Write a report with forest plots.")
-    ] = None,
+    report: options.Report = None,
     json: JsonOption = None,
     *,
     reading: Reading,
@@ -104,9 +95,9 @@ def study(
     check_outputs([table, report, json], [game, structure, *games.values(), *_files(data, by_columns)])
     require_suffix("--table", table, _TABLE_SUFFIXES)
     require_suffix("--report", report, (".html", ".htm"))
-    system = isdg.load_game(game).system
+    systems = _systems({None: game, **games}, limit or [])
     found = isdg.identify_study(
-        _systems(system, games),
+        systems,
         data if len(data) > 1 else data[0],
         participant=participant,
         condition=condition,
@@ -118,7 +109,7 @@ def study(
         checkpoint=checkpoint,
         structure=arguments.structure(structure, diagonal, cross_weights),
         normalization=normalization,
-        players=arguments.players(system, player),
+        players=arguments.players(systems[None], player),
         method=method,
         lag=lag,
         center=center if center in (None, "mean") else arguments.numbers(center or "", "--center"),
@@ -150,8 +141,10 @@ def _files(data: list[str], by_columns: bool) -> list[str]:
     return [str(path) for paths in find_files(data[0])[0].values() for path in paths]
 
 
-def _systems(system: System, games: dict[str, str]) -> Systems:
-    return {None: system, **{name: isdg.load_game(path).system for name, path in games.items()}}
+def _systems(games: dict[str | None, str], limit: list[str]) -> dict[Key | None, System]:
+    limits = arguments.limits(limit)
+    systems = {name: isdg.load_game(path).system for name, path in games.items()}
+    return {name: one.replace(limits=one.limits | limits) if limits else one for name, one in systems.items()}
 
 
 def _groups(members: list[str] | None) -> dict[str, str] | None:

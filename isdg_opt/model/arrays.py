@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -58,7 +58,7 @@ def count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def as_array(value: Any, name: str, *, copy: bool = True) -> Array:
+def as_array(value: object, name: str, *, copy: bool = True) -> Array:
     """A finite, real, read-only array."""
     if hasattr(value, "toarray"):
         value = value.toarray()
@@ -86,7 +86,7 @@ def as_array(value: Any, name: str, *, copy: bool = True) -> Array:
     return frozen(array)
 
 
-def as_number(value: Any, name: str, *, positive: bool = False) -> float:
+def as_number(value: object, name: str, *, positive: bool = False) -> float:
     """A finite number that is at least zero or, with ``positive``, above it."""
     array = as_array(value, name)
     if array.size != 1 or array.item() < 0 or (positive and array.item() == 0):
@@ -96,14 +96,14 @@ def as_number(value: Any, name: str, *, positive: bool = False) -> float:
     return float(array.item())
 
 
-def as_integer(value: Any, name: str, minimum: int = 1) -> int:
+def as_integer(value: object, name: str, minimum: int = 1) -> int:
     """A whole number of at least ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
 
 
-def as_level(value: Any, name: str = "level") -> float:
+def as_level(value: object, name: str = "level") -> float:
     """A probability strictly between 0 and 1."""
     level = as_number(value, name, positive=True)
     if level >= 1:
@@ -111,7 +111,7 @@ def as_level(value: Any, name: str = "level") -> float:
     return level
 
 
-def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
+def as_choice(value: object, name: str, choices: Sequence[str]) -> str:
     """One of ``choices``, in any letter case and with ``_`` for ``-``."""
     choice = str(value).strip().lower().replace("_", "-")
     if choice not in choices:
@@ -119,7 +119,7 @@ def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
     return choice
 
 
-def as_matrix(value: Any, name: str, rows: int | None = None) -> Array:
+def as_matrix(value: object, name: str, rows: int | None = None) -> Array:
     """A matrix. A number is 1×1, and a flat list is a row unless that contradicts ``rows``."""
     array = as_array(value, name)
     if array.ndim > 2 or array.size == 0:
@@ -127,7 +127,7 @@ def as_matrix(value: Any, name: str, rows: int | None = None) -> Array:
     return array[:, None] if array.ndim == 1 and array.size == rows else np.atleast_2d(array)
 
 
-def as_shaped(value: Any, name: str, shape: tuple[int, int]) -> Array:
+def as_shaped(value: object, name: str, shape: tuple[int, int]) -> Array:
     """A matrix of exactly this shape."""
     matrix = as_matrix(value, name, shape[0])
     if matrix.shape != shape:
@@ -136,7 +136,7 @@ def as_shaped(value: Any, name: str, shape: tuple[int, int]) -> Array:
     return matrix
 
 
-def as_square(value: Any, name: str) -> Array:
+def as_square(value: object, name: str) -> Array:
     """A square matrix."""
     matrix = as_matrix(value, name)
     if matrix.shape[0] != matrix.shape[1]:
@@ -144,32 +144,32 @@ def as_square(value: Any, name: str) -> Array:
     return matrix
 
 
-def is_sequence(value: Any) -> bool:
+def is_sequence(value: object) -> bool:
     """Whether ``value`` is a list or a tuple, as opposed to an array or a number."""
     return isinstance(value, list | tuple)
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """A copy in which arrays and tuples have become lists, as JSON needs."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
-    if is_sequence(value):
+    if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def depth(value: Any) -> int:
+def depth(value: object) -> int:
     """How many levels of lists or array axes ``value`` has, along its deepest branch."""
-    if is_sequence(value):
+    if isinstance(value, list | tuple):
         return 1 + max((depth(item) for item in value if not isinstance(item, float)), default=0)
     return 1 if isinstance(value, range) else int(getattr(value, "ndim", 0))
 
 
-def as_shaped_list(value: Any, name: str, shapes: Sequence[tuple[int, int]]) -> tuple[Array, ...]:
+def as_shaped_list(value: object, name: str, shapes: Sequence[tuple[int, int]]) -> tuple[Array, ...]:
     """One matrix a player. A lone player's matrix needs no list around it."""
-    if len(shapes) == 1 and depth(value) < 3 and not (is_sequence(value) and len(value) == 1):
+    if len(shapes) == 1 and depth(value) < 3 and not (isinstance(value, list | tuple) and len(value) == 1):
         value = [value]
-    if depth(value) == 0 or len(value) != len(shapes):
+    if depth(value) == 0 or not isinstance(value, Collection) or len(value) != len(shapes):
         raise InputError(f"{name} must be a list with one matrix for each of the {len(shapes)} players.")
     return tuple(
         as_shaped(item, f"{name} for player {i + 1}", shape)

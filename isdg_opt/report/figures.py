@@ -34,7 +34,9 @@ class Picture(NamedTuple):
 
 def pictures(findings: Findings, level: float) -> list[Picture]:
     """Each player's intervals and solution set, and then the recordings against the model."""
-    found = [picture for player in findings.players[:_MOST] for picture in _of_player(player, level)]
+    found = [
+        picture for player in findings.players[:_MOST] for picture in _of_player(findings, player, level)
+    ]
     found += [picture for c in range(len(findings.conditions))[:_MOST] for picture in _of_data(findings, c)]
     for kind, items in (("players", findings.players), ("conditions", findings.conditions)):
         if len(items) > _MOST:
@@ -42,11 +44,11 @@ def pictures(findings: Findings, level: float) -> list[Picture]:
     return found
 
 
-def _of_player(player: PlayerResult, level: float) -> Iterator[Picture]:
-    """Nothing for a rejected cost, and no set that is a single point, which would look like certainty."""
+def _of_player(findings: Findings, player: PlayerResult, level: float) -> Iterator[Picture]:
+    """Nothing for a rejected or void cost, and no set that is a point, which would look like certainty."""
     if player.certificate is None or player.cost is None or len(player.entries) > REPORTED_ENTRIES:
         return
-    if player.is_rejected(level):
+    if findings.voids_cost_of(player) or player.is_rejected(level):
         return
     if player.has_intervals:
         caption = f"{player.name}: how far each entry can range."

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from isdg_opt.errors import InputError, IsdgError, collected_warnings
+from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.io.files import PathLike
 from isdg_opt.io.recordings.loading import gather, read_tables, understand
 from isdg_opt.io.recordings.request import Reading, request
@@ -57,7 +58,6 @@ class Estimate(NamedTuple):
 
 
 class PlayerOutcome(TypedDict):
-    status: str
     scale: str
     entries: list[str]
     """The entries that the structure allows."""
@@ -65,6 +65,8 @@ class PlayerOutcome(TypedDict):
     """The fields of an ``Estimate``, by the entry's name."""
     problem: str | None
     """Why there are no estimates."""
+    doubts: list[str]
+    """The kinds of those doubts that concern this player."""
 
 
 class Outcome(TypedDict, total=False):
@@ -116,10 +118,10 @@ class Analysis:
                 data, units = self._read(recording)
                 result = identify(recording.system, data, **self.options)
                 return Outcome(
-                    players={player.name: self._of_player(player) for player in result.players},
+                    players={player.name: self._of_player(result, player) for player in result.players},
                     parameters=self._parameters(recording, result),
-                    doubts=[[doubt.kind, doubt.text] for doubt in result.doubts],
-                    notes=list(data.notes),
+                    doubts=[[doubt.kind, doubt.text] for doubt in _open_doubts(result)],
+                    notes=[*data.notes, *(d.text for d in result.doubts if d.undermines == "nothing")],
                     units=units,
                 )
         except IsdgError as error:
@@ -127,15 +129,18 @@ class Analysis:
         except Exception as error:  # Whatever one recording does, it must not cost the others their results.
             return Outcome(error=f"The analysis failed with {type(error).__name__}: {error}")
 
-    def _of_player(self, player: PlayerResult) -> PlayerOutcome:
+    def _of_player(self, result: Result, player: PlayerResult) -> PlayerOutcome:
+        kinds = (doubt.kind for doubt in _open_doubts(result) if doubt.player in (None, player.index))
         outcome = PlayerOutcome(
-            status=str(player.status),
             scale=player.normalization,
             entries=list(player.entries),
             estimates={},
             problem=None,
+            doubts=list(dict.fromkeys(kinds)),
         )
-        if player.has_intervals and player.is_rejected(self.level):
+        if result.voids_cost_of(player):
+            outcome["problem"] = "The doubts say that the gain does not describe this player."
+        elif player.has_intervals and player.is_rejected(self.level):
             outcome["problem"] = "The data rejects every cost of this structure."
         elif not player.has_intervals:
             outcome["problem"] = player.reason or "No cost of this structure explains the gain."
@@ -190,6 +195,11 @@ class Runner:
         for k, outcome in zip(failed, retried):
             outcomes[k] = outcome
         return outcomes
+
+
+def _open_doubts(result: Result) -> list[Doubt]:
+    """Without those whose cause was dealt with in full, which count as notes."""
+    return [doubt for doubt in result.doubts if doubt.undermines != "nothing"]
 
 
 def _located(recording: Recording) -> Recording:

@@ -122,7 +122,6 @@ def find_difference(
     found = _usable(estimates.of(player, quantity), relative)
     usable = [k for k in found if labels[k].participant not in exclude]
     design = design_for(labels, usable, sides, within)
-    kinds = [dict.fromkeys(kind for kind, _ in estimates.outcomes[k]["doubts"]) for k in design.recordings]
     question = Difference(
         None if quantity.is_parameter else player,
         str(quantity),
@@ -133,7 +132,9 @@ def find_difference(
         people=tuple(map(len, design.samples)),
         level=level,
         left_out=tuple(design.left_out),
-        doubts=dict(Counter(kind for of_one in kinds for kind in of_one)),
+        doubts=dict(
+            Counter(kind for k in design.recordings for kind in estimates.doubts(k, player, quantity))
+        ),
     )
     if min(question.people) < 2:
         return replace(question, reason="It takes two pairs, or two people on each side, with estimates.")

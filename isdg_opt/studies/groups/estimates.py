@@ -95,6 +95,13 @@ class Estimates:
         """The normalisation that the quantity depends on. A ratio and a parameter depend on none."""
         return None if quantity.is_parameter or quantity.denominator else self.players[player]["scale"]
 
+    def doubts(self, position: int, player: str, quantity: Quantity) -> list[str]:
+        """The kinds of doubt about one recording's estimate. Every doubt concerns the plant's parameters."""
+        outcome = self.outcomes[position]
+        if quantity.is_parameter:
+            return list(dict.fromkeys(kind for kind, _ in outcome["doubts"]))
+        return list(outcome["players"][player]["doubts"])
+
     def of(self, player: str, quantity: Quantity, shifted: str | None = None) -> list[Estimate | str]:
         """For each recording the estimate, or the reason why there is none.
 

@@ -62,7 +62,7 @@ def draw_forest(estimates: Estimates, player: str, quantity: Quantity, ax: Axes 
             top = len(names) + _ROW_FILL * ((c + 0.5) / len(conditions) - 0.5)
             drawn = [k for k in members if k in found and labels[k].condition == condition]
             for k in drawn:
-                kind = "doubted" if estimates.outcomes[k]["doubts"] else "person"
+                kind = "doubted" if estimates.doubts(k, player, quantity) else "person"
                 marks.append(_Mark(top + people.index(labels[k].participant), c, found[k], kind))
             if mean := mean_of(estimates, player, quantity, drawn):
                 marks.append(_Mark(top + len(people), c, mean, "mean"))

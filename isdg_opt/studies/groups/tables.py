@@ -39,7 +39,7 @@ def weight_table(estimates: Estimates, series: Sequence[Series]) -> Table:
     rows = []
     for k, (recording, outcome) in enumerate(zip(estimates.recordings, estimates.outcomes)):
         for player, quantity, found in series if "error" not in outcome else ():
-            kinds = list(dict.fromkeys(kind for kind, _ in outcome["doubts"]))
+            kinds = estimates.doubts(k, player, quantity)
             row = _who(recording.labels) | {
                 "player": None if quantity.is_parameter else player,
                 "weight": str(quantity),

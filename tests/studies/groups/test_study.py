@@ -4,6 +4,7 @@ import base64
 import io
 import json
 import re
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -16,6 +17,10 @@ import isdg_opt as isdg
 from isdg_opt.cli.main import run
 from isdg_opt.io.recordings.trajectories import trajectories_to_csv
 from isdg_opt.studies.groups import analysis
+from isdg_opt.studies.groups.analysis import Analysis
+from isdg_opt.studies.groups.estimates import Estimates
+from isdg_opt.studies.groups.folders import Labels
+from isdg_opt.studies.groups.recordings import Recording
 
 SYSTEM = isdg.System(A=-1, B=1, states=["x"], controls=[["u"]], players=["Human"])
 CALM = {"p1": 1.0, "p2": 5.0, "p3": 9.0, "p4": 13.0}
@@ -180,6 +185,46 @@ def test_weights_in_different_units_are_never_compared():
     assert study.failures["participant"] == ["a"] and "x is in cm, but in m" in study.failures["reason"][0]
     study = isdg.identify_study(SYSTEM.replace(units={"x": "m"}), data, weights=[RATIO])
     assert study.table()["estimate"] == pytest.approx([3, 3, 3])
+
+
+def test_a_parameter_that_all_share_does_not_average_out():
+    """The weight is k² + 2ak, so an error of a moves the difference by 2 (k_fast - k_calm) times as much."""
+    system = isdg.System(
+        A="-a", B=1, states=["x"], controls=[["u"]], parameters={"a": {"value": 1, "error": 0.1}}
+    )
+    estimates = Estimates(
+        [Recording(Labels(f"p{k // 2}", "ab"[k % 2]), system, None) for k in range(40)],
+        Analysis({}, {}, None, 0.95),
+        SimpleNamespace(run=lambda analysis, recordings, label: list(map(known_outcome, recordings))),
+    )
+    found = isdg.Study(estimates, None, []).difference("Q[x]")
+    assert (found.low, found.high) == pytest.approx(stats.norm.interval(0.95, 15 - 3, 2 * (3 - 1) * 0.1))
+
+
+def known_outcome(recording):
+    """For the gain 1 in the condition a, and 3 in b."""
+    gain = {"a": 1, "b": 3}[recording.labels.condition]
+    q = gain**2 + 2 * gain * recording.system.parameters["a"].value
+    player = {
+        "scale": "R = 1",
+        "entries": ["Q[x,x]"],
+        "estimates": {"Q[x,x]": [q] * 5},
+        "problem": None,
+        "doubts": [],
+    }
+    return {"players": {recording.system.players[0]: player}, "parameters": {}, "doubts": []}
+
+
+def test_a_plant_is_fitted_for_each_recording():
+    fitted = isdg.System(A="-a", B=1, states=["x"], controls=[["u"]], parameters={"a": {"guess": 2}})
+    data = {
+        (name, side): record(3, 0.005, 10 * rate + k, SYSTEM.replace(A=-rate), rate)
+        for k, name in enumerate("abc")
+        for side, rate in (("free", 1), ("damped", 3))
+    }
+    study = isdg.identify_study(fitted, data, normalization="R[u]")
+    rate, weight = study.difference("a"), study.difference("Q[x]")
+    assert rate.player is None and 1.5 < rate.low < 2 < rate.high < 2.5 and weight.differs is False
 
 
 def test_a_dask_cluster_gives_the_same_table(exact):

@@ -31,6 +31,7 @@ from .pipeline import identify as identify
 from .pipeline import identify_pooled as identify_pooled
 from .planning.prediction import predict as predict
 from .planning.ranking import rank_experiments as rank_experiments
+from .planning.sensitivity import plant_sensitivity as plant_sensitivity
 from .report.plots.interval_plot import plot_intervals as plot_intervals
 from .report.plots.recording_plots import plot_gain_fit as plot_gain_fit
 from .report.plots.recording_plots import plot_trajectories as plot_trajectories

@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import sys
 import unicodedata
-from typing import TextIO
+from typing import TextIO, TypeVar
+
+Kind = TypeVar("Kind", bound=type)
 
 _SYMBOLS = {
     **{"²": "^2", "³": "^3", "·": "*", "×": "x", "±": "+/-", "−": "-", "–": "-", "—": "-", "°": "deg"},
@@ -39,6 +41,13 @@ def encodable(text: str, stream: TextIO | None = None) -> str:
     if _fits(text, encoding):
         return text
     return "".join(mark if _fits(mark, encoding) else spelled(mark) for mark in text)
+
+
+def encodable_repr(kind: Kind) -> Kind:
+    """A decorator, above ``@dataclass``, for a class whose generated ``repr`` may show a user's names."""
+    generated = vars(kind)["__repr__"]
+    kind.__repr__ = lambda self: encodable(generated(self))  # type: ignore[assignment, method-assign, misc]
+    return kind
 
 
 def _fits(text: str, encoding: str) -> bool:

@@ -33,6 +33,7 @@ def printed_things(state, player):
             [result],
             result.players,
             result.estimate,
+            result.estimate.model_agreement,
             result.test,
         ),
         *(

@@ -14,6 +14,7 @@ from collections.abc import Callable
 
 from matplotlib import rcParams, rcParamsDefault
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backend_bases import FigureCanvasBase, GraphicsContextBase
 from matplotlib.backends.backend_mixed import MixedModeRenderer
 from matplotlib.backends.backend_svg import RendererSVG
@@ -56,7 +57,7 @@ def as_svg(plot: Callable[..., Axes], size: tuple[float, float]) -> str:
         )
         _Canvas(figure, vector)
         plot(ax=ax)
-        _without_tex(ax)
+        _without_tex(figure)
         figure.draw(MixedModeRenderer(figure, width, height, _RASTER_DPI, vector))  # type: ignore[arg-type]
         vector.finalize()
     return _numbered_ids(content.getvalue())
@@ -110,12 +111,12 @@ class _Canvas(FigureCanvasBase):
         return self._renderer
 
 
-def _without_tex(ax: Axes) -> None:
+def _without_tex(figure: Figure) -> None:
     """A report must not need LaTeX, even where the user's own figures use it."""
-    for formatter in (ax.xaxis.get_major_formatter(), ax.yaxis.get_major_formatter()):
+    for formatter in (axis.get_major_formatter() for axis in figure.findobj(Axis)):
         if hasattr(formatter, "set_usetex"):  # Without it, the numbers are set by Matplotlib's own mathtext.
             formatter.set_usetex(False)
-    for text in ax.findobj(Text):
+    for text in figure.findobj(Text):
         text.set_usetex(False)
 
 

@@ -135,15 +135,18 @@ def relative_size(matrix: arb_mat, T: arb_mat | arb) -> arb:
     return (2 * (norm(matrix) * T * T if isinstance(T, arb) else norm(congruence(T, matrix)))).upper()
 
 
-def shortfall(matrix: arb_mat, metric: arb_mat) -> float:
-    """A number s >= 0, about as small as can be, for which ``matrix + s metric`` is proved definite."""
+def shortfall(matrix: arb_mat, metric: arb_mat, wanted: float = math.inf) -> float:
+    """A small s >= 0 for which ``matrix + s metric`` is proved definite.
+
+    Floating point suggests s. It cannot see below its own round-off, so a smaller ``wanted`` is tried too.
+    """
     if definite(matrix):
         return 0.0
     T = whitening(metric)
     require(T is not None, "the outputs are not independent")
     values = np.linalg.eigvalsh(midpoint(matrix * T * T if isinstance(T, arb) else congruence(T, matrix)))
     least = max(-float(values[0]), 0.0) + _EPSILON * float(np.abs(values).max()) + TINY
-    shifts = (least * factor for factor in (1.001, 2.0, 4.0 * len(values)))
+    shifts = sorted(s for s in (1.001 * least, 4 * len(values) * least, wanted) if 0 < s < math.inf)
     shift = next((s for s in shifts if definite(matrix + s * metric)), None)
     require(shift is not None, "a least eigenvalue could not be bounded")
     return shift or 0.0

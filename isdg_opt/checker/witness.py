@@ -31,7 +31,7 @@ def bound_on_Q(loops: Sequence[ExactLoop], rules: ExactRules, witness: Document)
     """Theorem 2: ``λ_min(Q)`` is at most this share of the trace, in every cost of exactly these gains."""
     slacks, _ = _dual_slacks(loops, rules, witness, nearby=False)
     on_Q = slacks[0] if rules.H is None else (rules.H * rules.H.transpose()).solve(slacks[0])
-    return _bound(_shortfall(slacks, rules), on_Q.trace(), GAIN_TOLERANCE)
+    return _bound(slacks, rules, on_Q.trace(), GAIN_TOLERANCE)
 
 
 def bound_on_R(loops: Sequence[ExactLoop], rules: ExactRules, witness: Document) -> float:
@@ -42,22 +42,19 @@ def bound_on_R(loops: Sequence[ExactLoop], rules: ExactRules, witness: Document)
     own = 1 + loops[0].i
     require(rules.patterns[own].diagonal().all(), "the structure allows no definite R_ii")
     slacks, allowance = _dual_slacks(loops, rules, witness, nearby=True)
-    return _bound(_shortfall(slacks, rules), slacks[own].trace() - allowance, RESOLUTION)
+    return _bound(slacks, rules, slacks[own].trace() - allowance, RESOLUTION)
 
 
-def _bound(shift: float, strength: arb, limit: float) -> float:
-    require(strength > 0 and shift / strength <= limit, "the witness does not pay under every cost")
-    return upper(shift / strength)
-
-
-def _shortfall(slacks: Sequence[arb_mat], rules: ExactRules) -> float:
-    """The s for which every dual slack plus s times the trace is definite. With outputs, tr Q = <W, HH'>."""
-    shifts = []
+def _bound(slacks: Sequence[arb_mat], rules: ExactRules, strength: arb, limit: float) -> float:
+    """``s / strength``, where each dual slack plus s times the trace is definite. tr Q is ``<W, HH'>``."""
+    failure, shift = "the witness does not pay under every cost", 0.0
+    require(strength > 0, failure)
     for w, (slack, allowed) in enumerate(zip(slacks, rules.patterns)):
         trace = identity(len(allowed)) if w or rules.H is None else rules.H * rules.H.transpose()
         if (live := allowed.diagonal()).any():
-            shifts.append(shortfall(select(slack, live), select(trace, live)))
-    return max(shifts)
+            shift = max(shift, shortfall(select(slack, live), select(trace, live), float(strength) * limit / 2))
+    require(shift / strength <= limit, failure)
+    return upper(shift / strength)
 
 
 def _dual_slacks(

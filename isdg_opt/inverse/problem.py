@@ -68,14 +68,13 @@ class Problem:
         rows, again = orthonormal(np.vstack([rules.rows, rows]), _INDEPENDENT)
         return Cone(self.embedding, rows, again @ mix)
 
-    @cached_property
-    def curvature_trace(self) -> Array:
-        """``tr(R_ii + Σ D'PD)``, summed over the conditions, as a function of ``theta``."""
+    def curvature(self, shapes: Sequence[Array] | None = None) -> Array:
+        """``Σ_c <R_ii + Σ D'P_c D, shapes[c]>`` as a function of ``theta``. By default each shape is I."""
         total, unit = np.zeros(self.space.width), np.eye(self.sizes[1 + self.i])
-        for loop in self.loops:
-            Y = loop.noise_moment(self.i, unit)
+        for loop, shape in zip(self.loops, shapes or [unit] * len(self.loops)):
+            Y = loop.noise_moment(self.i, shape)
             blocks = [Y, *(loop.K[own] @ Y @ loop.K[own].T for own in loop.plant.inputs)]
-            blocks[1 + self.i] += unit
+            blocks[1 + self.i] += shape
             total += join(blocks)
         return self.space.padded(total)
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from isdg_opt.checker.reading import Document
 from isdg_opt.inverse import accept
@@ -71,17 +73,19 @@ class Proposal:
         )
 
     @cached_property
-    def _dual_slack(self) -> Array:
+    def dual_slack(self) -> Array:
         return self.problem.dual_slack(*np.split(self.multipliers, [len(self.problem.space.rule_rows)]))
 
     @cached_property
     def _shortfall(self) -> float:
-        if not np.isfinite(self._dual_slack).all():
+        if not np.isfinite(self.dual_slack).all():
             return np.inf
-        return max(0.0, -float(self.problem.embedding.eigenvalues(self._dual_slack).min()))
+        values = self.problem.embedding.eigenvalues(self.dual_slack)
+        round_off = ROUND_OFF * np.abs(values).max()  # The checker sees whether that much is real.
+        return max(0.0, float(-values.min() - round_off))
 
     def _strength(self, weight: int) -> float:
-        return float(self._dual_slack @ self.problem.embedding.identity(lambda w: w == weight))
+        return float(self.dual_slack @ self.problem.embedding.identity(lambda w: w == weight))
 
 
 def margin_proposals(problem: Problem, solver: Solver) -> Iterator[Proposal]:
@@ -112,7 +116,7 @@ def margin_proposals(problem: Problem, solver: Solver) -> Iterator[Proposal]:
 def _margin_programs(problem: Problem, cone: Cone) -> Iterator[tuple[Array, Array]]:
     everything = cone.embedding.identity()
     yield everything, everything
-    scale = cone.embedding.adjoint(problem.curvature_trace)
+    scale = cone.embedding.adjoint(problem.curvature())
     scale /= np.linalg.norm(scale)
     yield scale, everything
     required = cone.embedding.identity(lambda w: w == 0 or w in problem.space.positive)
@@ -120,51 +124,62 @@ def _margin_programs(problem: Problem, cone: Cone) -> Iterator[tuple[Array, Arra
         yield scale, required
 
 
-def residual_proposals(problem: Problem, solver: Solver) -> list[Proposal]:
+def fitted_proposals(problem: Problem, solver: Solver) -> list[Proposal]:
     """Minimise ``|S⁻¹ M_i θ|``, the first-order distance to the best response, over the structure's costs.
 
-    ``S = R_ii + Σ D'PD`` is taken from the last answer, and so are the coordinates. The multipliers are the
-    witness that pays for the largest change of gain.
+    ``S = R_ii + Σ D'PD`` and the coordinates are those of the last round's answer.
     """
-    rules, i, n = problem.space.rule_cone, problem.i, problem.sizes[0]
-    cone, proposals = rules, []
-    weighting = np.eye(len(problem.rows)) / (FAR * (problem.gain_size or 1.0))
-    for _ in range(_ROUNDS - 1):
-        embedding, scale = cone.embedding, cone.embedding.adjoint(problem.curvature_trace)
-        rows, size = weighting @ embedding.adjoint(problem.rows), np.linalg.norm(scale)
-        try:
-            point, of_rules, of_rows = _least_residual(cone, scale / size, rows / size, solver)
-        except SolverFailure:
-            break
-        theta, multipliers = embedding.apply(point), np.concatenate([of_rules, of_rows @ weighting / size])
-        proposals.append(Proposal(problem, rules, theta, multipliers))
-        # The least residual may lie at a singular R_ii, or at a Q that is singular without need.
-        inner = embedding.apply(cone.project(embedding.identity())) * np.linalg.norm(point)
-        proposals += [
-            Proposal(problem, rules, theta + s * inner, multipliers * 0)
-            for s in (DEFINITE, STRUCTURE_TOLERANCE)
-        ]
-        if any(proposal.candidate for proposal in proposals):
-            break
-        cone, blocks = cone.centered(point, floor=_RECENTRING), split(theta + DEFINITE * inner, problem.sizes)
-        for c, loop in enumerate(problem.loops):
-            S, own = (
-                loop.stiffness(i, blocks, loop.value(blocks)),
-                slice(c * loop.gain(i).size, (c + 1) * loop.gain(i).size),
-            )
-            weighting[own, own] = np.kron(np.linalg.pinv(S / np.trace(S)), np.eye(n)) / (
-                FAR * (problem.gain_size or 1.0)
-            )
+    cone, weighting, proposals = problem.space.rule_cone, np.eye(len(problem.rows)), []
+    with suppress(SolverFailure):
+        for _ in range(_ROUNDS - 1):
+            point, fit = _least_residual(problem, cone, problem.curvature(), weighting, solver)
+            # The least residual may lie at a singular R_ii, or at a Q that is singular without need.
+            inner = cone.embedding.apply(cone.project(cone.embedding.identity())) * np.linalg.norm(point)
+            lifted = [fit.theta + share * inner for share in (DEFINITE, STRUCTURE_TOLERANCE)]
+            proposals += [fit, *(Proposal(problem, fit.cone, theta, 0 * fit.multipliers) for theta in lifted)]
+            if any(proposal.candidate for proposal in proposals):
+                break
+            cone, blocks = cone.centered(point, floor=_RECENTRING), split(lifted[0], problem.sizes)
+            curvatures = (loop.stiffness(problem.i, blocks, loop.value(blocks)) for loop in problem.loops)
+            inverses = (np.linalg.pinv(S / np.trace(S)) for S in curvatures)
+            weighting = np.kron(block_diag(*inverses), np.eye(problem.sizes[0]))
     return proposals
 
 
-def _least_residual(cone: Cone, scale: Array, rows: Array, solver: Solver) -> tuple[Array, Array, Array]:
-    """Minimise ``|rows @ x|`` over the cone with ``scale @ x == 1``: x, and the multipliers of cone and rows."""
-    fixed, k = np.vstack([cone.rows, scale]), len(rows)
+def shortest_witnesses(start: Proposal, solver: Solver) -> Iterator[Proposal]:
+    """Minimise ``|Z|`` subject to a dual slack above ``<S, shape>``, which is what Theorem 3 subtracts.
+
+    The shape is first the start's own dual slack on R_ii, and then ``ZZ'`` of the last answer.
+    """
+    problem = start.problem
+    own = split(problem.embedding.apply(start.dual_slack), problem.sizes)[1 + problem.i]
+    cone, shapes = problem.space.rule_cone, [own] * len(problem.loops)
+    with suppress(SolverFailure):
+        for _ in range(_ROUNDS):
+            scale = problem.curvature([shape / sum(map(np.trace, shapes)) for shape in shapes])
+            point, fit = _least_residual(problem, cone, scale, np.eye(len(problem.rows)), solver)
+            yield fit
+            sources = fit.multipliers[-len(problem.rows) :].reshape(len(shapes), len(own), -1)
+            shapes = [Z @ Z.T / (np.linalg.norm(Z) or 1.0) for Z in sources]
+            cone = cone.centered(point, floor=SOLVER_NOISE**0.5)
+
+
+def _least_residual(
+    problem: Problem, cone: Cone, scale: Array, weighting: Array, solver: Solver
+) -> tuple[Array, Proposal]:
+    """Minimise ``|weighting M_i θ|`` over the cone, with ``scale @ θ`` fixed: the point, and its proposal."""
+    scale, k = cone.embedding.adjoint(scale), len(weighting)
+    size = np.linalg.norm(scale)
+    if not size > 0:
+        raise SolverFailure("its program has no scale")
+    weighting = weighting / (size * FAR * (problem.gain_size or 1.0))
+    fixed, rows = np.vstack([cone.rows, scale / size]), weighting @ cone.embedding.adjoint(problem.rows)
     A = np.block([[fixed, np.zeros((len(fixed), 1 + k))], [rows, np.zeros((k, 1)), -np.eye(k)]])
     c, b = np.eye(1, A.shape[1], len(scale))[0], np.eye(1, len(A), len(cone.rows))[0]
     x, y = minimize(solver, cone.embedding.sizes, c, A, b, ball=1 + k)
-    return cone.project(x[: len(scale)]), -y[: len(cone.rows)] @ cone.mix, -y[len(fixed) :]
+    point = cone.project(x[: len(scale)])
+    multipliers = -np.concatenate([y[: len(cone.rows)] @ cone.mix, y[len(fixed) :] @ weighting])
+    return point, Proposal(problem, problem.space.rule_cone, cone.embedding.apply(point), multipliers)
 
 
 def forced_candidate(problem: Problem, solver: Solver) -> accept.Candidate | None:

@@ -171,7 +171,10 @@ class CostSpace:
     @cached_property
     def scale_is_positive(self) -> bool:
         """Whether the normalisation is positive at every admissible cost."""
-        blocks = split(self.rules.normalization.vector, self.sizes)
+        scale = self.rules.normalization.vector
+        if any(row.relation == ">" and np.array_equal(row.vector, scale) for row in self.rules.linear):
+            return True
+        blocks = split(scale, self.sizes)
         diagonal = all((block == np.diag(np.abs(block.diagonal()))).all() for block in blocks)
         return bool(diagonal and blocks[1 + self.i].any())
 

@@ -16,7 +16,7 @@ from isdg_opt.inverse import accept
 from isdg_opt.inverse.certificate import Verdict
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.projection import projected_identities
-from isdg_opt.inverse.proposals import Proposal, forced_candidate, margin_proposals, residual_proposals
+from isdg_opt.inverse.proposals import Proposal, forced_candidate, margin_proposals, fitted_proposals, shortest_witnesses
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.tolerances import (
     DEFINITE,
@@ -60,7 +60,7 @@ def _by_programs(problem: Problem, solver: Solver) -> Verdict:
 def _attempts(problem: Problem, solver: Solver) -> Iterator[Verdict | None]:
     """Each verdict that the evidence so far suggests, in the order of preference. None is a failed check."""
     forced = cache(partial(forced_candidate, problem, solver))
-    fits = cache(partial(residual_proposals, problem, solver))
+    fits = cache(partial(fitted_proposals, problem, solver))
     seen: list[Proposal] = []
     for proposal in margin_proposals(problem, solver):
         seen.append(proposal)
@@ -76,6 +76,9 @@ def _attempts(problem: Problem, solver: Solver) -> Iterator[Verdict | None]:
                 yield _feasible(problem, (each.candidate for each in seen), 10 * ROUND_OFF)
     yield _feasible(problem, (each.candidate for each in seen), 10 * ROUND_OFF)
     yield from _within_tolerance(problem, seen, fits(), forced, GAIN_TOLERANCE)
+    if not any(each.candidate for each in (*seen, *fits())):
+        start = min(seen, key=lambda each: each.eigenvalue_bound(1 + problem.i))
+        yield _infeasible(problem, shortest_witnesses(start, solver))
 
 
 def _within_tolerance(
@@ -91,7 +94,7 @@ def _within_tolerance(
     yield _boundary(problem, everything, forced, bound)
     yield _feasible(problem, (each.candidate for each in everything), 10 * ROUND_OFF)
     if not any(each.candidate for each in everything):
-        yield _infeasible(problem, [seen[-1], *fits] if seen else fits)
+        yield _infeasible(problem, [seen[-1], *fits])
 
 
 def _feasible(

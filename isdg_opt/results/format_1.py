@@ -18,7 +18,7 @@ from isdg_opt.inverse.certificate import Certificate, Status
 from isdg_opt.inverse.observed import Observed
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.proofs import cost_proof, infeasibility_proof, witness_of
-from isdg_opt.inverse.proposals import margin_proposals, residual_proposals
+from isdg_opt.inverse.proposals import margin_proposals, shortest_witnesses
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.io.games.game_file import game_from_dict
@@ -81,5 +81,6 @@ def _multipliers(problem: Problem, witness: Document) -> Iterator[Array]:
 
     solver = Solver(Solver().first(problem.embedding.sizes))
     with suppress(SolverFailure):
-        yield from (proposal.multipliers for proposal in margin_proposals(problem, solver))
-    yield from (fit.multipliers for fit in residual_proposals(problem, solver) if fit.multipliers.any())
+        for proposal in margin_proposals(problem, solver):
+            yield proposal.multipliers
+        yield from (each.multipliers for each in shortest_witnesses(proposal, solver))

@@ -66,7 +66,12 @@ def balancing_exponents(conditions: Sequence[Feedback]) -> tuple[Exponents, Expo
             state = state * step
             if step.max() < _SETTLED * step.min():
                 break
-        exponents = np.log2(np.append(state, _input_units(conditions, rates, state)))
+        inputs = _input_units(conditions, rates, state)
+        # Nothing in the loop scales the states that lie apart from it. They keep their size beside the inputs.
+        apart = (reached == 0) & (seen == 0)
+        if apart.any() and not (drift[apart][:, ~apart].any() or drift[~apart][:, apart].any()):
+            state[apart] *= np.exp(np.log(inputs).mean() - np.log(state[apart]).mean())
+        exponents = np.log2(np.append(state, inputs))
         exponents = np.where(np.isfinite(exponents), exponents - np.log2(state).mean(), 0.0)
     rounded = np.floor(exponents + 1 - _ROUND_UP_FROM).astype(np.int64)
     return rounded[:n], rounded[n:]

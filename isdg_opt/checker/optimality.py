@@ -29,7 +29,7 @@ class Enclosure(NamedTuple):
     """Balls around ``K - K*`` (m×n) and ``S* = R + Σ D'P*D`` (m×m), for the best response K* and its value."""
 
     error: arb_mat
-    curvature: arb_mat
+    stiffness: arb_mat
 
 
 def corrected(proof: Document, name: str, powers: Exponents) -> arb_mat:

@@ -52,7 +52,9 @@ def _bound(slacks: Sequence[arb_mat], rules: ExactRules, strength: arb, limit: f
     for w, (slack, allowed) in enumerate(zip(slacks, rules.patterns)):
         trace = identity(len(allowed)) if w or rules.H is None else rules.H * rules.H.transpose()
         if (live := allowed.diagonal()).any():
-            shift = max(shift, shortfall(select(slack, live), select(trace, live), float(strength) * limit / 2))
+            shift = max(
+                shift, shortfall(select(slack, live), select(trace, live), float(strength) * limit / 2)
+            )
     require(shift / strength <= limit, failure)
     return upper(shift / strength)
 

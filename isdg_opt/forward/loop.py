@@ -13,6 +13,13 @@ from isdg_opt.errors import ConvergenceError
 from isdg_opt.forward.lyapunov import ACCURACY, Lyapunov
 from isdg_opt.forward.plant import Plant
 from isdg_opt.model.arrays import Array, symmetric
+from isdg_opt.tolerances import EPSILON, GAIN_TOLERANCE, RESOLUTION
+
+_POLICY_STEPS = 80
+"""Far from the answer a step only halves the error, and near it squares it."""
+
+_QUADRATIC = GAIN_TOLERANCE**0.5
+"""Below this relative size a step must be smaller than the last, unless it is round-off."""
 
 
 class ClosedLoop:
@@ -111,8 +118,8 @@ class ClosedLoop:
 
 def best_response(loop: ClosedLoop, i: int, blocks: Sequence[Array]) -> ClosedLoop:
     """The loop with player i's gain replaced by the best response, by policy iteration from a stable loop."""
-    least, stalls, floor = np.inf, 0, 1e-15 * np.linalg.norm(loop.K)
-    for _ in range(80):
+    least, stalls, floor = np.inf, 0, 4 * EPSILON * np.linalg.norm(loop.K)
+    for _ in range(_POLICY_STEPS):
         try:
             step = loop.improvement(i, blocks, loop.value(blocks))
         except np.linalg.LinAlgError:
@@ -121,8 +128,8 @@ def best_response(loop: ClosedLoop, i: int, blocks: Sequence[Array]) -> ClosedLo
         if not loop.stable:
             break
         size, scale = float(np.linalg.norm(step)), np.linalg.norm(loop.gain(i))
-        least, stalls = min(least, size), stalls + (least <= size <= 1e-3 * scale)
-        if size <= 1e-11 * scale + floor or stalls == 3:  # Converged, or down to round-off.
+        least, stalls = min(least, size), stalls + (least <= size <= _QUADRATIC * scale)
+        if size <= 10 * RESOLUTION * scale + floor or stalls == 3:  # Converged, or down to round-off.
             return loop
     raise ConvergenceError(
         f"No stabilising best response was found for player {i + 1}. "

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,12 +15,23 @@ from isdg_opt.forward.loop import ClosedLoop, best_response, relative_gap
 from isdg_opt.forward.plant import Plant, value_factor
 from isdg_opt.forward.stability import balanced_loop, require_stable, stabilizing_loop
 from isdg_opt.forward.units import Units, balance
-from isdg_opt.model.arrays import Array, as_number, frozen
+from isdg_opt.model.arrays import Array, MatricesLike, as_number, frozen
 from isdg_opt.model.cost import Cost, as_costs
 from isdg_opt.model.system import System, as_system
+from isdg_opt.tolerances import GAIN_TOLERANCE, RANK_TOLERANCE, RESOLUTION, ROUND_OFF
 
-_TARGET = 1e-14
-_ACCEPTED = 1e-8
+_TARGET = ROUND_OFF
+_ACCEPTED = RANK_TOLERANCE
+"""The relative residual of the gains that is aimed at, and the largest that is returned."""
+
+_NEAR = _ACCEPTED**0.5
+"""From this residual, one step of Newton's method is enough."""
+
+_SMALL_SHARE = GAIN_TOLERANCE**0.5
+"""A share that is clearly not zero, and changes little."""
+
+_VANISHED = 1e-60
+"""A gain this small is the limit of an iteration towards zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,26 +66,26 @@ class EquilibriumCheck:
         return self.is_equilibrium
 
 
-def solve_nash(system: System, costs: Sequence[Cost], start: Any = None) -> NashSolution:
+def solve_nash(system: System, costs: Sequence[Cost], start: MatricesLike | None = None) -> NashSolution:
     """Find stabilising gains that are each the best response to the others.
 
     Policy iteration runs first. Where it cycles, Newton's method, damped best responses, a homotopy in the
     discount and seeded restarts follow. With stabilising gains as ``start``, Newton's method runs first, so
     that a nearby equilibrium is found even if policy iteration would leave it.
 
+    Args:
+        system: the plant.
+        costs: one for each player.
+        start: stabilising gains to start from, one for each player.
+
     Raises:
         ConvergenceError: nothing was found, which does not show that no equilibrium exists.
     """
     costs = as_costs(as_system(system), costs)
-    if start is None:
-        units = _cost_units(Plant.of(system), costs)
-    else:
-        loop, units = balanced_loop(system, start)
-        require_stable(loop, "The gains in start do")
-    weights = [units.balanced(cost.blocks) for cost in costs]
     with np.errstate(all="ignore"):
-        if start is None:
-            loop = stabilizing_loop(units.plant(Plant.of(system)), _team_weights(weights))
+        loop, units = _first_loop(Plant.of(system), costs) if start is None else balanced_loop(system, start)
+        require_stable(loop, "The gains in start do")
+        weights = [units.balanced(cost.blocks) for cost in costs]
         for method, point in _candidates(_Point(loop, weights), newton_first=start is not None):
             if point.converged:
                 return _solution(point, units, value_factor(system), method)
@@ -86,9 +96,15 @@ def solve_nash(system: System, costs: Sequence[Cost], start: Any = None) -> Nash
 
 
 def check_equilibrium(
-    system: System, costs: Sequence[Cost], gains: Any, tolerance: float = 1e-6
+    system: System, costs: Sequence[Cost], gains: MatricesLike, tolerance: float = GAIN_TOLERANCE
 ) -> EquilibriumCheck:
-    """Whether the gains are stabilising and each within ``tolerance`` of its best response."""
+    """Whether the gains are stabilising and each within ``tolerance`` of its best response.
+
+    Args:
+        system: the plant.
+        costs, gains: one for each player.
+        tolerance: the largest relative distance, in the Frobenius norm.
+    """
     loop, units = balanced_loop(system, gains)
     gaps = [
         gain_gap(loop, units, i, units.balanced(cost.blocks)) if loop.stable else np.inf
@@ -138,7 +154,7 @@ class _Point:
     @cached_property
     def error(self) -> float:
         K = self.loop.K
-        floor = 1e-6 * np.linalg.norm(K) + 1e-100
+        floor = GAIN_TOLERANCE * np.linalg.norm(K) + _VANISHED * _TARGET**3
         inputs = self.loop.plant.inputs
         return max(float(np.linalg.norm(self.step[own]) / (np.linalg.norm(K[own]) + floor)) for own in inputs)
 
@@ -150,14 +166,14 @@ class _Point:
             return False
         identity = np.eye(len(self.loop.F))
         here, there = (np.trace(point.loop.lyapunov.solve(identity)) for point in (self, following))
-        return bool(abs(there - here) <= 1e-3 * here)
+        return bool(abs(there - here) <= _SMALL_SHARE * here)
 
 
 def _candidates(start: _Point, newton_first: bool) -> Iterator[tuple[str, _Point]]:
     if newton_first:
         yield "Newton", _newton(start)
     point = _policy_iteration(start)
-    if point.error < 1e-12:
+    if point.error < RESOLUTION:
         yield "policy iteration", point
     yield "policy iteration, then Newton", _newton(point)
     yield "damped best responses, then Newton", _newton(_best_responses(start))
@@ -172,7 +188,7 @@ def _candidates(start: _Point, newton_first: bool) -> Iterator[tuple[str, _Point
 def _policy_iteration(point: _Point) -> _Point:
     best, stalls = point, 0
     for _ in range(150):
-        if best.error <= _TARGET or stalls > (1 if best.error < 1e-11 else 15):
+        if best.error <= _TARGET or stalls > (1 if best.error < 10 * RESOLUTION else 15):
             break
         point = next(point.along(point.step), point)
         stalls = 0 if point.error < 0.9 * best.error else stalls + 1
@@ -213,7 +229,7 @@ def _best_responses(point: _Point, rounds: int = 60) -> _Point:
             with suppress(ConvergenceError):
                 point = next(point.along((best_response(point.loop, i, blocks).K - point.loop.K) / 2), point)
         best = min(best, point, key=lambda candidate: candidate.error)
-        if best.error < 1e-4:
+        if best.error < _NEAR:
             break
     return best
 
@@ -236,20 +252,22 @@ def _homotopy(start: _Point) -> _Point:
     return start
 
 
-def _cost_units(plant: Plant, costs: Sequence[Cost]) -> Units:
-    """Balance with ``sqrt(Q/R)``, which has the units of a gain, in place of the unknown gains."""
+def _first_loop(plant: Plant, costs: Sequence[Cost]) -> tuple[ClosedLoop, Units]:
+    """A stable loop. It is balanced by ``sqrt(Q/R)``, which has the units of the gains that are not yet known."""
     guess = [
         np.outer(cost.R[i].diagonal() ** -0.5, np.abs(cost.Q.diagonal()) ** 0.5)
         for i, cost in enumerate(costs)
     ]
-    return balance([plant], [np.vstack(guess)])
+    units = balance([plant], [np.vstack(guess)])
+    weights = _team_weights([units.balanced(cost.blocks) for cost in costs])
+    return stabilizing_loop(units.plant(plant), weights), units
 
 
 def _team_weights(weights: list[list[Array]]) -> list[Array]:
     scaled = [[block / np.trace(blocks[1 + i]) for block in blocks] for i, blocks in enumerate(weights)]
     Q = np.sum([blocks[0] for blocks in scaled], axis=0)
     R = block_diag(*(blocks[1 + i] for i, blocks in enumerate(scaled)))
-    return [Q + 1e-3 * (np.trace(Q) or 1.0) / len(Q) * np.eye(len(Q)), R]
+    return [Q + _SMALL_SHARE * (np.trace(Q) or 1.0) / len(Q) * np.eye(len(Q)), R]
 
 
 def _solution(point: _Point, units: Units, factor: float, method: str) -> NashSolution:
@@ -257,7 +275,7 @@ def _solution(point: _Point, units: Units, factor: float, method: str) -> NashSo
     K, step = loop.K / units.gain, point.step / units.gain
     for own, blocks in zip(loop.plant.inputs, point.weights):
         # Iteration only approaches the zero gain of a player who does not weigh the state.
-        if not blocks[0].any() and np.linalg.norm(loop.K[own]) < 1e-15 * np.linalg.norm(loop.K) + 1e-60:
+        if not blocks[0].any() and np.linalg.norm(loop.K[own]) < _TARGET * np.linalg.norm(loop.K) + _VANISHED:
             K[own] = step[own] = 0
     riccati = []
     for P, blocks in zip(point.values, point.weights):

@@ -30,6 +30,17 @@ def random_game(
     A has its eigenvalues roughly in the unit disc around ``drift``; discrete time samples it with a step
     of 0.3. Each C_k and D_kj has entries of size ``noise / sqrt(states)``. Weights have random eigenvectors
     unless ``diagonal``, and eigenvalues from 0.5 to 2, or a fifth of that for cross weights.
+
+    Args:
+        states: n.
+        inputs: each player's number of controls.
+        seed: selects the game.
+        noise: the size of the multiplicative noise. 0 gives none.
+        channels: the number of noise channels.
+        drift: the centre of A's eigenvalues.
+        diagonal: whether the weights are diagonal.
+        cross_weights: whether the players weigh each other's controls.
+        time: ``"continuous"`` or ``"discrete"``.
     """
     n, rng = as_integer(states, "states"), np.random.default_rng(seed)
     sizes = [as_integer(m, "Each of inputs") for m in inputs]

@@ -11,7 +11,16 @@ from scipy.linalg import expm, matrix_balance
 from isdg_opt.errors import InputError
 from isdg_opt.forward.plant import input_slices
 from isdg_opt.forward.stability import balanced_loop, require_stable
-from isdg_opt.model.arrays import Array, MatricesLike, MatrixLike, VectorLike, as_array, as_integer, as_number, count
+from isdg_opt.model.arrays import (
+    Array,
+    MatricesLike,
+    MatrixLike,
+    VectorLike,
+    as_array,
+    as_integer,
+    as_number,
+    count,
+)
 from isdg_opt.model.system import System, as_gains, require_values
 from isdg_opt.model.trajectories import Trajectories
 

@@ -24,7 +24,14 @@ def balanced_loop(system: System, gains: MatricesLike) -> tuple[ClosedLoop, Unit
 
 
 def is_stable(system: System, gains: MatricesLike) -> bool:
-    """Whether ``E|x|²``, weighted by the discount if there is one, tends to zero from every start."""
+    """Whether ``E|x|²``, weighted by the discount if there is one, tends to zero from every start.
+
+    Where floating point cannot tell, ball arithmetic does.
+
+    Args:
+        system: the plant.
+        gains: each player's K_j, for ``u_j = -K_j x``.
+    """
     return balanced_loop(system, gains)[0].stable
 
 
@@ -50,6 +57,11 @@ def value_matrix(system: System, gains: MatricesLike, cost: Weights) -> Array:
     """Solve ``F'P + PF + Σ G'PG + Q + Σ K_j'R_j K_j = 0``, or its discounted or discrete-time form.
 
     ``x'Px`` is the expected cost from x, without additive noise. The loop must be mean-square stable.
+
+    Args:
+        system: the plant.
+        gains: each player's K_j, for ``u_j = -K_j x``.
+        cost: Q and each R_j.
     """
     loop, units = balanced_loop(system, gains)
     P = require_stable(loop).value(units.balanced(require_shape(system, cost, "cost").blocks))
@@ -60,6 +72,11 @@ def noise_cost(system: System, gains: MatricesLike, cost: Weights) -> float:
     """What additive noise costs: per unit of time in the long run, or in total under a discount.
 
     The discounted cost from x is ``x'Px`` plus this number.
+
+    Args:
+        system: the plant.
+        gains: each player's K_j, for ``u_j = -K_j x``.
+        cost: Q and each R_j.
     """
     P = value_matrix(system, gains, cost)
     rate = 0.0 if system.E is None else float(np.trace(system.E.T @ P @ system.E))

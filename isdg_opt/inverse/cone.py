@@ -14,6 +14,11 @@ from isdg_opt.inverse.programs import minimize
 from isdg_opt.inverse.solver import Solver
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join, split
+from isdg_opt.tolerances import DEFINITE, EPSILON, GAIN_TOLERANCE, SOLVER_NOISE, STRUCTURE_TOLERANCE
+
+_POLISHING_STEPS = 30
+_STEP_CUTS = (DEFINITE, 10 * SOLVER_NOISE)
+"""A Gauss-Newton step ignores singular values below each of these in turn, as the point may be degenerate."""
 
 
 class Margin(NamedTuple):
@@ -33,8 +38,6 @@ class Cone:
     embedding: Embedding
     rows: Array
     mix: Array
-
-    frame = property(lambda self: self.embedding)  # Temporary.
 
     @property
     def dimension(self) -> int:
@@ -68,7 +71,7 @@ class Cone:
     def through(self, point: Array) -> Cone:
         """The cone whose equations are changed as little as can be for ``point`` to meet them."""
         direction = point / np.linalg.norm(point)
-        rows, mix = orthonormal(self.rows - np.outer(self.rows @ direction, direction), 1e-6)
+        rows, mix = orthonormal(self.rows - np.outer(self.rows @ direction, direction), GAIN_TOLERANCE)
         return Cone(self.embedding, rows, mix @ self.mix)
 
     def margin(self, solver: Solver, trace: Array, shape: Array) -> Margin:
@@ -77,7 +80,7 @@ class Cone:
         size = float(trace @ shape)
         if not len(self.rows):
             return Margin(shape / size, np.zeros(self.mix.shape[1]))
-        if np.linalg.norm(reach) < 1e-7:
+        if np.linalg.norm(reach) < STRUCTURE_TOLERANCE:  # The kernel has no point at this scale.
             return Margin(0 * reach, self.rows @ trace @ self.mix)
         drift = self.rows @ shape
         x, y = minimize(
@@ -101,9 +104,9 @@ class Cone:
     def polished(self, point: Array, ranks: Sequence[int]) -> Array:
         """A nearby semidefinite point of these ranks that meets the equations better, by Gauss-Newton."""
         best = self._truncated(point, ranks)
-        for _ in range(30):
+        for _ in range(_POLISHING_STEPS):
             residual = self.rows @ best
-            if np.linalg.norm(residual) <= 1e-15 * np.linalg.norm(best):
+            if np.linalg.norm(residual) <= 4 * EPSILON * np.linalg.norm(best):
                 break
             nulls = [np.eye(len(U)) - U @ U.T for U in self.ranges(best, ranks)]
             tangent = self.rows - join(
@@ -112,7 +115,7 @@ class Cone:
             tangent -= np.outer(tangent @ best, best) / (best @ best)
             left, singular, right = svd(tangent)
             steps = (
-                (residual @ left / np.where(singular > cut, singular, np.inf)) @ right for cut in (1e-9, 1e-4)
+                (residual @ left / np.where(singular > cut, singular, np.inf)) @ right for cut in _STEP_CUTS
             )
             trial = min(
                 (self._truncated(best - s, ranks) for s in steps), key=lambda p: np.linalg.norm(self.rows @ p)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,57 +13,44 @@ from isdg_opt.inverse.programs import matrices
 from isdg_opt.inverse.solver import cvxpy
 from isdg_opt.model.arrays import Array, is_sequence
 from isdg_opt.model.coordinates import spans
+from isdg_opt.model.structure import Constraints
+from isdg_opt.tolerances import STRUCTURE_TOLERANCE
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression, Variable
+
+_PROBE = 2.0**200
+"""A huge step keeps a small coefficient from being lost beside the offset."""
 
 
 class CustomConstraints:
     """Wraps ``function(Q, R)``. It is None for a loaded result, since a file holds no code."""
 
-    def __init__(self, function: Callable[..., Any] | None, sizes: tuple[int, ...]) -> None:
+    def __init__(self, function: Constraints | None, sizes: tuple[int, ...]) -> None:
         self.function, self.sizes = function, sizes
 
-    def on(self, coordinates: Any) -> list[Any]:
+    def on(self, coordinates: Expression) -> list[Constraint]:
         """The constraints on a CVXPY expression for the normalised cost's coordinates."""
-        if self.function is None:
-            raise InputError(
-                "This result was found under your own nonlinear constraints, which a file cannot hold. "
-                "Call identify again with the same structure to explore its solution set."
-            )
-        Q, *R = matrices(coordinates, self.sizes)
-        constraints = self.function(Q, R)
-        constraints = list(constraints) if is_sequence(constraints) else [constraints]
-        for constraint in constraints:
-            if not isinstance(constraint, cvxpy().Constraint) or not constraint.is_dcp():
-                raise InputError(
-                    "constraints must return a list of convex (DCP) CVXPY constraints on Q and R."
-                )
-        return constraints
-
-    def _probe(self) -> tuple[Any, list[Any]]:
-        variable = cvxpy().Variable(spans(self.sizes)[-1].stop)
-        constraints = self.on(variable)
-        if any(other is not variable for constraint in constraints for other in constraint.variables()):
-            raise InputError("constraints may involve Q and R only, and no variables of their own.")
-        return variable, constraints
+        linear = [
+            row @ coordinates + offset == 0 if relation == "==" else row @ coordinates + offset >= 0
+            for row, offset, relation in self.affine_rows
+        ]
+        return linear + [each for each in self._given(coordinates) if not _is_linear(each)]
 
     @property
     def nonlinear(self) -> bool:
-        return not all(map(_relation, self._probe()[1]))
+        return not all(map(_is_linear, self._given(self._variable())))
 
-    def affine_rows(self) -> Iterator[tuple[Array, float, str]]:
-        """``(row, offset, relation)`` with ``row @ coordinates + offset`` related to 0, if linear."""
-        variable, constraints = self._probe()
-        for constraint in filter(_relation, constraints):
-            values = []
-            for k in range(-1, variable.size):
-                # A huge step keeps a small coefficient from being lost beside the offset.
-                variable.value = 2.0**200 * (np.arange(variable.size) == k)
-                values.append(-np.ravel(constraint.expr.value))
-            for offset, row in zip(values[0], (np.array(values[1:]) - values[0]).T / 2.0**200):
-                yield row, float(offset), _relation(constraint)
+    @cached_property
+    def affine_rows(self) -> list[tuple[Array, float, str]]:
+        """Each linear constraint as ``row @ coordinates + offset``, which is ``==`` or ``>=`` zero."""
+        variable = self._variable()
+        return [row for each in self._given(variable) if _is_linear(each) for row in _rows(each, variable)]
 
-    def tester(self, tolerance: float = 1e-7) -> Callable[[Array], bool]:
+    def tester(self, tolerance: float = STRUCTURE_TOLERANCE) -> Callable[[Array], bool]:
         """A function that says whether a normalised cost's coordinates meet the constraints."""
-        variable, constraints = self._probe()
+        variable = self._variable()
+        constraints = self.on(variable)
 
         def meets(coordinates: Array) -> bool:
             variable.value = coordinates
@@ -72,9 +60,77 @@ class CustomConstraints:
 
         return meets
 
+    def _variable(self) -> Variable:
+        variable: Variable = cvxpy().Variable(spans(self.sizes)[-1].stop)
+        return variable
 
-def _relation(constraint: Any) -> str:
-    """The relation of a linear constraint, or an empty string for any other."""
+    def _given(self, coordinates: Expression) -> list[Constraint]:
+        """What the function returns, checked, and without the limits that are infinite."""
+        if self.function is None:
+            raise InputError(
+                "This result was found under your own nonlinear constraints, which a file cannot hold. "
+                "Call identify again with the same structure to explore its solution set."
+            )
+        Q, *R = matrices(coordinates, self.sizes)
+        returned = self.function(Q, R)
+        constraints = list(returned) if is_sequence(returned) else [returned]  # type: ignore[arg-type]
+        own = {variable.id for variable in coordinates.variables()}
+        return [kept for each in constraints for kept in _finite_part(_checked(each, own))]
+
+
+def _checked(constraint: object, own: set[int]) -> Constraint:
+    """A convex constraint on the variables ``own`` alone, with all its numbers given."""
+    if not isinstance(constraint, cvxpy().Constraint) or not constraint.is_dcp():
+        raise InputError("constraints must return a list of convex (DCP) CVXPY constraints on Q and R.")
+    if any(variable.id not in own for variable in constraint.variables()):
+        raise InputError("constraints may involve Q and R only, and no variables of their own.")
+    for parameter in constraint.parameters():
+        if parameter.value is None:
+            raise InputError(f"The Parameter {parameter.name()} in constraints has no value. Set its .value.")
+    checked: Constraint = constraint
+    return checked
+
+
+def _finite_part(constraint: Constraint) -> list[Constraint]:
+    """``f(Q, R) <= inf`` says nothing, and no solver takes it. Linear constraints lose theirs in ``_rows``."""
+    cp = cvxpy()
+    if _is_linear(constraint) or type(constraint) is not cp.constraints.Inequality:
+        return [constraint]
+    for sign, limit, other in ((-1, *constraint.args), (1, *constraint.args[::-1])):
+        if limit.is_constant() and not np.isfinite(limit.value).all():
+            limits = np.broadcast_to(sign * np.asarray(limit.value), constraint.shape).ravel()
+            kept = np.flatnonzero(_binds(limits, ">="))
+            spread = cp.vec(other + np.zeros(constraint.shape), order="C")
+            return [sign * spread[kept] <= limits[kept]] if len(kept) else []
+    return [constraint]
+
+
+def _binds(offsets: Array, relation: str) -> Array:
+    """Which of the conditions ``f + offset >= 0``, or ``== 0``, can be broken."""
+    free = np.isposinf(offsets) & (relation == ">=")
+    if not np.isfinite(offsets[~free]).all():
+        raise InputError("constraints holds a NaN, or an infinite limit that no cost can meet.")
+    return ~free
+
+
+def _sign(constraint: Constraint) -> tuple[int, str] | None:
+    """``sign * constraint.expr`` is ``==`` or ``>=`` zero. None for a cone of another kind."""
     kinds = cvxpy().constraints
-    relation = {kinds.Equality: "==", kinds.Inequality: ">="}.get(type(constraint), "")
-    return relation if relation and constraint.expr.is_affine() else ""
+    signs = {kinds.Equality: (1, "=="), kinds.Zero: (1, "=="), kinds.NonNeg: (1, ">=")}
+    return (signs | dict.fromkeys((kinds.Inequality, kinds.NonPos), (-1, ">="))).get(type(constraint))
+
+
+def _is_linear(constraint: Constraint) -> bool:
+    return _sign(constraint) is not None and bool(constraint.expr.is_affine())
+
+
+def _rows(constraint: Constraint, variable: Variable) -> Iterator[tuple[Array, float, str]]:
+    sign, relation = _sign(constraint) or (1, "")
+    values = []
+    with np.errstate(all="ignore"):
+        for k in range(-1, variable.size):
+            variable.value = _PROBE * (np.arange(variable.size) == k)
+            values.append(sign * np.ravel(constraint.expr.value))
+    offsets, *moved = np.array(values)[:, _binds(values[0], relation)]
+    for offset, row in zip(offsets, (np.array(moved) - offsets).T / _PROBE):
+        yield row, float(offset), relation

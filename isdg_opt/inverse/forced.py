@@ -15,16 +15,14 @@ from isdg_opt.forward.loop import ClosedLoop
 from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.space import CostSpace
 from isdg_opt.model.arrays import Array
+from isdg_opt.tolerances import DEFINITE, GAIN_TOLERANCE, ROUND_OFF
 
-_IDENTICALLY = (1e-13, 1e-9)
+_IDENTICALLY = (10 * ROUND_OFF, DEFINITE)
 """A semidefinite function this small on the whole kernel counts as zero: at first, and at most, as each
 direction that is removed adds to the round-off."""
 
-_FALLS_AWAY = 1e-7
-
-
-def forced_face(problem):  # type: ignore[no-untyped-def]  # Temporary.
-    return problem.forced_face
+_FALLS_AWAY = 100 * _IDENTICALLY[1]
+"""An equation this weak on a face is the round-off of one that the face meets identically."""
 
 
 def find_forced_face(
@@ -47,12 +45,12 @@ def find_forced_face(
             ]
             blocks[1 + space.i] *= 0
             function = space.theta(blocks) * (np.arange(space.rule_rows.shape[1]) < space.width)
-            pulled = cone.embedding.adjoint(function)
-            size = np.linalg.norm(pulled)
+            restricted = cone.embedding.adjoint(function)
+            size = np.linalg.norm(restricted)
             if size > _FALLS_AWAY**2:
-                if np.linalg.norm(cone.project(pulled)) > zero * size:
+                if np.linalg.norm(cone.project(restricted)) > zero * size:
                     continue
-                live = iter(cone.embedding.spectra(pulled / size))
+                live = iter(cone.embedding.spectra(restricted / size))
                 ranges = [U @ _null(*next(live)) if U.shape[1] else U for U in ranges]
                 cone = whole.transformed(ranges, _FALLS_AWAY)
                 zero = min(10 * zero, _IDENTICALLY[1])
@@ -61,7 +59,7 @@ def find_forced_face(
 
 
 def _null(values: Array, vectors: Array) -> Array:
-    return vectors[:, values < 1e-6]
+    return vectors[:, values < GAIN_TOLERANCE]
 
 
 def _chains(loop: ClosedLoop, i: int) -> Iterator[Iterator[Array]]:
@@ -82,7 +80,7 @@ def _arnoldi(step: Array, v: Array) -> Iterator[Array]:
         size = np.linalg.norm(v)
         for _ in range(2):
             v = v - basis.T @ (basis @ v)
-        if np.linalg.norm(v) <= 1e-9 * size:
+        if np.linalg.norm(v) <= DEFINITE * size:
             return
         basis = np.vstack([basis, v / np.linalg.norm(v)])
         yield basis[-1]

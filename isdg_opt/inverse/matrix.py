@@ -2,31 +2,36 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.forward.loop import ClosedLoop
 from isdg_opt.forward.lyapunov import ACCURACY
 from isdg_opt.forward.stability import balanced_loop, require_stable
-from isdg_opt.model.arrays import Array, symmetric
+from isdg_opt.model.arrays import Array, MatricesLike, symmetric
 from isdg_opt.model.coordinates import join, smat, triangle
 from isdg_opt.model.system import System, as_player
 
 MAX_KRONECKER_STATES = 120
+"""Its n²×n² operator takes 1.7 GB."""
+
 _CHUNK_ENTRIES = 2_000_000
+"""The adjoint solutions are held this many entries at a time."""
 
 
 def stationarity_rows(loop: ClosedLoop, i: int, accuracy: float = ACCURACY) -> Array:
-    """M_i in symmetric coordinates: one adjoint Lyapunov solve for each entry of K_i, row by row."""
+    """M_i in symmetric coordinates, with ``M_i θ = R_ii K_i - B_i'P - Σ D_ki'P G_k`` flattened row by row.
+
+    P is the value of the cost θ. The matrix has n·m_i rows, each from one adjoint Lyapunov solve, and a
+    column for each entry on or above the diagonals of Q and of each R.
+    """
     changes = loop.unit_changes(i)
     chunks = np.array_split(changes, 1 + len(changes) * len(loop.F) ** 2 // _CHUNK_ENTRIES)
     return np.vstack([_rows(loop, i, Z, accuracy) for Z in chunks])
 
 
 def adjoint_solutions(rows: Array, n: int) -> Array:
-    """The stack ``loop.adjoint(i, loop.unit_changes(i))``, read from M_i's columns for Q and not solved again."""
+    """The stack ``loop.adjoint(i, loop.unit_changes(i))``, read from M_i's columns for Q."""
     return -smat(rows[:, : triangle(n)])
 
 
@@ -37,11 +42,16 @@ def _rows(loop: ClosedLoop, i: int, Z: Array, accuracy: float) -> Array:
     return join(blocks)
 
 
-def kernel_matrix(system: System, gains: Any, player: int) -> Array:
+def kernel_matrix(system: System, gains: MatricesLike, player: int) -> Array:
     """The paper's M_i, with ``M_i θ = 0`` for ``θ = [vec Q; vec R_i1; ...; vec R_iN]``, vec by columns.
 
     It has n·m_i rows and n² + Σ m_j² columns. Its kernel also holds antisymmetric directions, which are no
     costs; the search works in symmetric coordinates and never forms this matrix.
+
+    Args:
+        system: the plant.
+        gains: each player's K_j, which must stabilise the loop together.
+        player: i, counting from 0.
     """
     loop, units = balanced_loop(system, gains)
     n = system.n_states

@@ -40,10 +40,6 @@ class Observed:
             for system, K in zip(self.systems, self.gains)
         ]
 
-    @property
-    def games(self) -> list[Game]:  # Temporary.
-        return [Game(s, gains=[K[own] for own in self.units.inputs]) for s, K in zip(self.systems, self.gains)]
-
     def with_gains(self, i: int, own: Sequence[Array]) -> Observed:
         """The conditions with player i's gains replaced by these, which are in the user's units."""
         gains = [K.copy() for K in self.gains]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +32,7 @@ class Problem:
         self.space = CostSpace(observed.units, i, rules)
         self.embedding = self.space.embedding
 
-    def __getattr__(self, name: str) -> Any:  # Temporary.
+    def __getattr__(self, name: str):  # type: ignore[no-untyped-def]  # Temporary.
         if name == "space" or name.startswith("__"):
             raise AttributeError(name)
         return getattr(self.space, "embedding" if name == "frame" else name)
@@ -68,7 +67,7 @@ class Problem:
         rows, again = orthonormal(np.vstack([rules.rows, rows]), _INDEPENDENT)
         return Cone(self.embedding, rows, again @ mix)
 
-    def curvature(self, shapes: Sequence[Array] | None = None) -> Array:
+    def stiffness(self, shapes: Sequence[Array] | None = None) -> Array:
         """``Σ_c <R_ii + Σ D'P_c D, shapes[c]>`` as a function of ``theta``. By default each shape is I."""
         total, unit = np.zeros(self.space.width), np.eye(self.sizes[1 + self.i])
         for loop, shape in zip(self.loops, shapes or [unit] * len(self.loops)):

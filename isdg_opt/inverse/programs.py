@@ -9,7 +9,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,10 @@ from scipy import sparse
 from isdg_opt.inverse.solver import Solver, SolverFailure, cvxpy
 from isdg_opt.model.arrays import Array, symmetric
 from isdg_opt.model.coordinates import layout, spans, svec, triangle
+from isdg_opt.tolerances import SOLVER_ACCURACY
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
 
 _SMALL = 6000
 _HUGE = 500_000
@@ -37,7 +41,7 @@ def minimize(
     A: Array,
     b: Array,
     ball: int = 0,
-    accuracy: float = 1e-10,
+    accuracy: float = SOLVER_ACCURACY,
 ) -> Solution:
     """Minimise ``c @ x`` over the cone, subject to ``A @ x == b``.
 
@@ -99,7 +103,10 @@ def _compiled_cone(sizes: tuple[int, ...], solver: str) -> tuple[Any, Any, Any, 
 
 
 def optimize(
-    solver: Solver, sizes: tuple[int, ...], build: Callable[[Any], tuple[Any, list[Any]]], ball: int = 0
+    solver: Solver,
+    sizes: tuple[int, ...],
+    build: Callable[[Expression], tuple[Expression, list[Constraint]]],
+    ball: int = 0,
 ) -> Array:
     """Minimise over the cone, where ``build(x)`` gives the objective and the other constraints."""
     cp = cvxpy()
@@ -110,24 +117,24 @@ def optimize(
     return np.array(x.value)
 
 
-def in_cone(x: Any, sizes: tuple[int, ...]) -> list[Any]:
+def in_cone(x: Expression, sizes: tuple[int, ...]) -> list[Constraint]:
     """The constraints that put a CVXPY expression in the cone."""
     return [constraint for _, constraint in _membership(x, sizes, 0)]
 
 
-def matrices(x: Any, sizes: tuple[int, ...]) -> list[Any]:
+def matrices(x: Expression, sizes: tuple[int, ...]) -> list[Expression]:
     """The blocks of a CVXPY expression for joined coordinates."""
     return [_matrix(x[span], size) for span, size in zip(spans(sizes), sizes)]
 
 
-def _matrix(x: Any, size: int) -> Any:
+def _matrix(x: Expression, size: int) -> Any:
     _, _, weight, position = layout(size)
     entries = position.ravel()
     spread = sparse.csc_array((1 / weight[entries], (np.arange(size**2), entries)), (size**2, triangle(size)))
     return cvxpy().symmetric_wrap(cvxpy().reshape(spread @ x, (size, size), order="C"))
 
 
-def _membership(x: Any, sizes: tuple[int, ...], ball: int) -> list[tuple[Any, Any]]:
+def _membership(x: Expression, sizes: tuple[int, ...], ball: int) -> list[tuple[Any, Any]]:
     blocks = list(zip(spans(sizes), sizes))
     places: list[tuple[Any, Any]] = [(span, _matrix(x[span], size) >> 0) for span, size in blocks if size > 1]
     if scalars := [span.start for span, size in blocks if size == 1]:

@@ -16,9 +16,14 @@ from isdg_opt.inverse.embedding import Embedding
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import split
+from isdg_opt.tolerances import RESOLUTION, ROUND_OFF
 
 WELL_INSIDE = 0.02
 """The least ratio of smallest to largest eigenvalue, within Q and within each R, that is accepted."""
+
+_ROUGH = 1e-2
+_CORRECTIONS = 12
+"""Rows of that accuracy gain two digits a correction, so this many reach round-off with room to spare."""
 
 _FREEDOMS = (10.0, 1.0)
 """How much more freely R_ii may move than Q. The first suits most games, and the second stiff ones."""
@@ -27,7 +32,7 @@ _FREEDOMS = (10.0, 1.0)
 def projected_identities(problem: Problem) -> Iterator[Array]:
     """Vectors ``theta`` near the kernel whose blocks are all well conditioned."""
     if problem.sizes[0] > DENSE_STATES and not problem.rules.restricts_Q:
-        yield from _projections(problem, problem.equations(problem.loops, accuracy=1e-2), rough=True)
+        yield from _projections(problem, problem.equations(problem.loops, accuracy=_ROUGH), rough=True)
     yield from _projections(problem, problem.rows, rough=False)
 
 
@@ -50,13 +55,15 @@ def _projections(problem: Problem, rows: Array, rough: bool) -> Iterator[Array]:
     common, extra = rows @ rows.T, rows[:, own] @ rows[:, own].T
     for freedom in _FREEDOMS:
         gram = common + (freedom**2 - 1) * extra
-        factor, info = lapack.dpotrf(gram + 1e-14 * np.diag(gram.diagonal() + 1e-2 * gram.diagonal().max()))
+        factor, info = lapack.dpotrf(
+            gram + ROUND_OFF * np.diag(gram.diagonal() + _ROUGH * gram.diagonal().max())
+        )
         point = identity.copy()
-        for _ in range(0 if info else 12):
+        for _ in range(0 if info else _CORRECTIONS):
             residual = _residual(problem, embedding.apply(point * sizes[weights])) if rough else rows @ point
             step = lapack.dpotrs(factor, residual)[0] @ rows * np.where(own, freedom**2, 1.0)
             point -= step
-            if np.linalg.norm(step) <= 1e-12 * np.linalg.norm(point):
+            if np.linalg.norm(step) <= RESOLUTION * np.linalg.norm(point):
                 break
         if not info and _well_inside(embedding, point):
             yield embedding.apply(point * sizes[weights])

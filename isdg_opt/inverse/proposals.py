@@ -18,7 +18,7 @@ from isdg_opt.inverse.programs import minimize
 from isdg_opt.inverse.proofs import witness_of
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
-from isdg_opt.model.coordinates import split
+from isdg_opt.model.coordinates import join, split
 from isdg_opt.tolerances import (
     DEFINITE,
     GAIN_TOLERANCE,
@@ -116,7 +116,7 @@ def margin_proposals(problem: Problem, solver: Solver) -> Iterator[Proposal]:
 def _margin_programs(problem: Problem, cone: Cone) -> Iterator[tuple[Array, Array]]:
     everything = cone.embedding.identity()
     yield everything, everything
-    scale = cone.embedding.adjoint(problem.curvature())
+    scale = cone.embedding.adjoint(problem.stiffness())
     scale /= np.linalg.norm(scale)
     yield scale, everything
     required = cone.embedding.identity(lambda w: w == 0 or w in problem.space.positive)
@@ -132,7 +132,7 @@ def fitted_proposals(problem: Problem, solver: Solver) -> list[Proposal]:
     cone, weighting, proposals = problem.space.rule_cone, np.eye(len(problem.rows)), []
     with suppress(SolverFailure):
         for _ in range(_ROUNDS - 1):
-            point, fit = _least_residual(problem, cone, problem.curvature(), weighting, solver)
+            point, fit = _least_residual(problem, cone, problem.stiffness(), weighting, solver)
             # The least residual may lie at a singular R_ii, or at a Q that is singular without need.
             inner = cone.embedding.apply(cone.project(cone.embedding.identity())) * np.linalg.norm(point)
             lifted = [fit.theta + share * inner for share in (DEFINITE, STRUCTURE_TOLERANCE)]
@@ -140,28 +140,37 @@ def fitted_proposals(problem: Problem, solver: Solver) -> list[Proposal]:
             if any(proposal.candidate for proposal in proposals):
                 break
             cone, blocks = cone.centered(point, floor=_RECENTRING), split(lifted[0], problem.sizes)
-            curvatures = (loop.stiffness(problem.i, blocks, loop.value(blocks)) for loop in problem.loops)
-            inverses = (np.linalg.pinv(S / np.trace(S)) for S in curvatures)
+            matrices = (loop.stiffness(problem.i, blocks, loop.value(blocks)) for loop in problem.loops)
+            inverses = (np.linalg.pinv(S / np.trace(S)) for S in matrices)
             weighting = np.kron(block_diag(*inverses), np.eye(problem.sizes[0]))
     return proposals
 
 
 def shortest_witnesses(start: Proposal, solver: Solver) -> Iterator[Proposal]:
-    """Minimise ``|Z|`` subject to a dual slack above ``<S, shape>``, which is what Theorem 3 subtracts.
+    """Minimise ``|Z|``, subject to a dual slack that exceeds what the tolerances take from it.
 
-    The shape is first the start's own dual slack on R_ii, and then ``ZZ'`` of the last answer.
+    That depends on the witness, so each round takes it from the last. The first only asks for a dual slack on
+    R_ii that is shaped like the start's.
     """
     problem = start.problem
     own = split(problem.embedding.apply(start.dual_slack), problem.sizes)[1 + problem.i]
-    cone, shapes = problem.space.rule_cone, [own] * len(problem.loops)
+    cone, scale = problem.space.rule_cone, problem.stiffness([own] * len(problem.loops))
     with suppress(SolverFailure):
         for _ in range(_ROUNDS):
-            scale = problem.curvature([shape / sum(map(np.trace, shapes)) for shape in shapes])
             point, fit = _least_residual(problem, cone, scale, np.eye(len(problem.rows)), solver)
             yield fit
-            sources = fit.multipliers[-len(problem.rows) :].reshape(len(shapes), len(own), -1)
-            shapes = [Z @ Z.T / (np.linalg.norm(Z) or 1.0) for Z in sources]
-            cone = cone.centered(point, floor=SOLVER_NOISE**0.5)
+            cone, scale = cone.centered(point, floor=SOLVER_NOISE**0.5), _tolerance_terms(problem, fit.multipliers)
+
+
+def _tolerance_terms(problem: Problem, multipliers: Array) -> Array:
+    """What Theorem 3 subtracts from the dual slack, to first order, as a function of ``theta`` at unit length."""
+    space, count = problem.space, len(problem.rules.linear)
+    sources = multipliers[len(space.rule_rows) :].reshape(len(problem.loops), problem.sizes[1 + problem.i], -1)
+    radii = [GAIN_TOLERANCE * (np.linalg.norm(loop.gain(problem.i)) or 1.0) for loop in problem.loops]
+    terms = problem.stiffness([r * Z @ Z.T / (np.linalg.norm(Z) or 1.0) for r, Z in zip(radii, sources)])
+    named = split(np.abs(multipliers[:count]) @ np.abs(space.rule_rows[:count]), problem.sizes)
+    terms += STRUCTURE_TOLERANCE * space.padded(join([np.diag(block.sum(axis=1)) for block in named]))
+    return np.asarray(terms / (np.linalg.norm(terms) or 1.0))
 
 
 def _least_residual(

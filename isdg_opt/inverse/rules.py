@@ -13,7 +13,15 @@ from isdg_opt.errors import InputError
 from isdg_opt.inverse.custom import CustomConstraints
 from isdg_opt.model.arrays import Array, count, dims
 from isdg_opt.model.coordinates import layout
-from isdg_opt.model.entries import Entry, Normalization, all_entries, as_entry, as_normalization, weight_names
+from isdg_opt.model.entries import (
+    Entry,
+    EntryLike,
+    Normalization,
+    all_entries,
+    as_entry,
+    as_normalization,
+    weight_names,
+)
 from isdg_opt.model.structure import Structure
 from isdg_opt.model.system import System
 
@@ -42,7 +50,9 @@ class Rules:
     cut: bool = False
 
     @classmethod
-    def of(cls, system: System, player: int, structure: Structure, normalization: Any = None) -> Rules:
+    def of(
+        cls, system: System, player: int, structure: Structure, normalization: EntryLike | None = None
+    ) -> Rules:
         sizes = system.weight_sizes
         patterns = _patterns(system, player, structure)
         scale = chosen = as_normalization(system, player, "trace" if normalization is None else normalization)
@@ -76,8 +86,7 @@ class Rules:
                 raise InputError("With constraints and a known non-zero entry, leave normalization out.")
             custom = CustomConstraints(structure.constraints, sizes)
             linear += [
-                Linear(row + offset * scale.vector, relation)
-                for row, offset, relation in custom.affine_rows()
+                Linear(row + offset * scale.vector, relation) for row, offset, relation in custom.affine_rows
             ]
         for mask in patterns:
             mask &= np.outer(mask.diagonal(), mask.diagonal())
@@ -142,7 +151,7 @@ class Rules:
             tuple(patterns),
             outputs,
             tuple(Linear(vector(terms), relation) for terms, relation in linear),
-            Normalization(vector(read_terms(scale["terms"], sizes)), scale["text"]),
+            Normalization(vector(read_terms(scale["terms"], sizes)), str(scale["text"]).replace("Σ", "sum")),
             CustomConstraints(None, sizes) if custom else None,
             cut,
         )

@@ -15,6 +15,9 @@ from isdg_opt.inverse.verdict import linear_verdict
 from isdg_opt.model.arrays import Array
 from isdg_opt.tolerances import DEFINITE, RESOLUTION, SOLVER_NOISE
 
+_ROUNDS = 3
+"""Each rescaling by SOLVER_NOISE gains five digits, so that three pass the resolution."""
+
 
 def decide(problem: Problem, solver: Solver) -> Verdict:
     """The certified status, or ``undecided`` with the reason."""
@@ -40,7 +43,7 @@ def allowed_point(problem: Problem, solver: Solver) -> Array:
 
     def attempt(one: Solver) -> Array:
         cone = space.rule_cone
-        for _ in range(3):
+        for _ in range(_ROUNDS):
             identity, strict = (
                 cone.embedding.identity(),
                 cone.embedding.identity(lambda w: w in space.positive),
@@ -54,7 +57,8 @@ def allowed_point(problem: Problem, solver: Solver) -> Array:
             if max(0, -embedding.eigenvalues(slack).min()) < RESOLUTION * strength:
                 raise InputError(
                     f"No cost at all meets the structure for player {problem.i + 1}. Check its known entries, "
-                    f"ratios and bounds against each other and the scale, {problem.rules.normalization.text}."
+                    f"ratios and bounds against each other and the scale, {problem.rules.normalization.text}. "
+                    f"No weight may exceed R_ii more than {1 / RESOLUTION:.0e} times in balanced units."
                 )
             found, cone = space.point(cone.embedding.apply(point)), cone.centered(point, floor=SOLVER_NOISE)
         return found

@@ -16,7 +16,13 @@ from isdg_opt.inverse import accept
 from isdg_opt.inverse.certificate import Verdict
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.projection import projected_identities
-from isdg_opt.inverse.proposals import Proposal, forced_candidate, margin_proposals, fitted_proposals, shortest_witnesses
+from isdg_opt.inverse.proposals import (
+    Proposal,
+    fitted_proposals,
+    forced_candidate,
+    margin_proposals,
+    shortest_witnesses,
+)
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.tolerances import (
     DEFINITE,
@@ -28,6 +34,9 @@ from isdg_opt.tolerances import (
 
 _FIRST_ROUND = 3
 """After this many margin programs, a barely definite Q is taken if no singular one has been found."""
+
+_BARELY_DEFINITE = 10 * ROUND_OFF
+"""In a very stiff game every consistent Q is this ill-conditioned, and yet no singular one is in reach."""
 
 _FITTED_MARGIN = 10 * SOLVER_NOISE
 """A fit does not push Q's eigenvalues up, so only a clear one shows that Q need not be singular."""
@@ -73,8 +82,8 @@ def _attempts(problem: Problem, solver: Solver) -> Iterator[Verdict | None]:
         else:
             yield _boundary(problem, seen, forced, DEFINITE)
             if len(seen) > _FIRST_ROUND:
-                yield _feasible(problem, (each.candidate for each in seen), 10 * ROUND_OFF)
-    yield _feasible(problem, (each.candidate for each in seen), 10 * ROUND_OFF)
+                yield _feasible(problem, (each.candidate for each in seen), _BARELY_DEFINITE)
+    yield _feasible(problem, (each.candidate for each in seen), _BARELY_DEFINITE)
     yield from _within_tolerance(problem, seen, fits(), forced, GAIN_TOLERANCE)
     if not any(each.candidate for each in (*seen, *fits())):
         start = min(seen, key=lambda each: each.eigenvalue_bound(1 + problem.i))
@@ -92,7 +101,7 @@ def _within_tolerance(
     everything = [*fits, *seen]
     yield _feasible(problem, (fit.candidate for fit in fits), _FITTED_MARGIN)
     yield _boundary(problem, everything, forced, bound)
-    yield _feasible(problem, (each.candidate for each in everything), 10 * ROUND_OFF)
+    yield _feasible(problem, (each.candidate for each in everything), _BARELY_DEFINITE)
     if not any(each.candidate for each in everything):
         yield _infeasible(problem, [seen[-1], *fits])
 
@@ -116,7 +125,11 @@ def _boundary(
         best = min(proposals, key=lambda each: each.eigenvalue_bound(0), default=None)
         if best is None or best.eigenvalue_bound(0) > bound:
             return None
-    candidates = filter(None, chain([forced()], (each.singular_candidate for each in proposals)))
+    # Rounding Q to singular must not spoil a definite Q that is exact to round-off.
+    definite = [one for each in proposals if (one := each.candidate) and one.margin > _BARELY_DEFINITE]
+    allowed = max(RESOLUTION, 100 * min((one.gap for one in definite), default=np.inf))
+    singular = chain([forced()], (each.singular_candidate for each in proposals))
+    candidates = (one for one in singular if one and (one.gap <= allowed or bound > DEFINITE))
     return next(
         filter(None, (accept.boundary(problem, one, best and best.witness) for one in candidates)), None
     )

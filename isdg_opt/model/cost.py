@@ -12,6 +12,8 @@ from isdg_opt.errors import InputError
 from isdg_opt.model.arrays import (
     ROUND_OFF,
     Array,
+    MatricesLike,
+    MatrixLike,
     as_square,
     count,
     depth,
@@ -23,15 +25,23 @@ from isdg_opt.model.arrays import (
 )
 from isdg_opt.model.system import System
 
+_EIGENVALUE_ERROR = 50 * np.finfo(float).eps
+"""Of a computed eigenvalue, for each row and relative to the largest."""
+
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Weights:
-    """Symmetric matrices shaped like a cost, of any sign: a bound, a direction or a linear function."""
+    """Symmetric matrices shaped like a cost, of any sign: a bound, a direction or a linear function.
+
+    Args:
+        Q: n×n, on the state.
+        R: one m_j×m_j matrix for each player's controls. A lone player's needs no list.
+    """
 
     blocks: tuple[Array, ...]
     """Q, then the weight on each player's controls."""
 
-    def __init__(self, Q: Any, R: Any) -> None:
+    def __init__(self, Q: MatrixLike, R: MatricesLike) -> None:
         blocks = [self._check(Q, "Q")]
         blocks += [self._check(weight, f"R on player {j + 1}") for j, weight in enumerate(_split_weights(R))]
         vars(self).update(blocks=tuple(blocks))
@@ -44,7 +54,7 @@ class Weights:
         return weights
 
     @staticmethod
-    def _check(value: Any, name: str) -> Array:
+    def _check(value: object, name: str) -> Array:
         matrix = as_square(value, name)
         if np.abs(matrix - matrix.T).max() > ROUND_OFF * np.abs(matrix).max():
             raise InputError(f"{name} is not symmetric. If that is meant, pass its symmetric part.")
@@ -69,13 +79,18 @@ class Weights:
 
 
 class Cost(Weights):
-    """The running cost ``x'Qx + Σ_j u_j'R[j]u_j``, with every weight positive semidefinite."""
+    """The running cost ``x'Qx + Σ_j u_j'R[j]u_j``, with every weight positive semidefinite.
+
+    Args:
+        Q: n×n, the weight on the state.
+        R: one m_j×m_j weight for each player's controls, with zeros for none. A lone player's needs no list.
+    """
 
     @staticmethod
-    def _check(value: Any, name: str) -> Array:
+    def _check(value: object, name: str) -> Array:
         matrix = Weights._check(value, name)
         eigenvalues = np.linalg.eigvalsh(matrix)
-        negligible = eigenvalues[0] >= -1e-14 * len(matrix) * eigenvalues[-1]
+        negligible = eigenvalues[0] >= -_EIGENVALUE_ERROR * len(matrix) * eigenvalues[-1]
         if not negligible and least_eigenvalue(matrix) < -ROUND_OFF:
             raise InputError(
                 f"{name} is not positive semidefinite: it has the eigenvalue {eigenvalues[0]:.3g}. "
@@ -84,7 +99,7 @@ class Cost(Weights):
         return matrix
 
 
-def require_shape(system: System, weights: Any, name: str) -> Weights:
+def require_shape(system: System, weights: object, name: str) -> Weights:
     """``weights`` itself, if it has a block of the right size for the state and for each player."""
     if not isinstance(weights, Weights):
         raise InputError(f"{name} must be a Cost(Q=..., R=[...]), not {type(weights).__name__}.")
@@ -112,7 +127,7 @@ def as_costs(system: System, costs: Any) -> tuple[Cost, ...]:
     checked = []
     for i, cost in enumerate(costs):
         require_shape(system, cost, f"The cost of player {i + 1}")
-        if least_eigenvalue(cost.R[i]) <= 1e-15:
+        if least_eigenvalue(cost.R[i]) <= _EIGENVALUE_ERROR / 10:
             raise InputError(
                 f"Player {i + 1}'s weight on their own controls is singular. Make it positive definite."
             )

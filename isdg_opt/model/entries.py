@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,7 +14,10 @@ from isdg_opt.model.coordinates import join, layout, spans
 from isdg_opt.model.cost import Weights, require_shape
 from isdg_opt.model.system import System
 
-_TRACE = "tr Q + Σ tr R = 1"
+_TRACE = "tr Q + sum tr R = 1"
+
+EntryLike: TypeAlias = str | tuple[str | int, ...]
+"""``"Q[x1,x2]"``, ``"Q[x1]"``, ``"R[u1,u1]"``, ``("Q", a, b)`` or ``("R", j, a, b)``."""
 
 
 class Entry(NamedTuple):
@@ -51,7 +54,7 @@ def all_entries(sizes: tuple[int, ...]) -> list[Entry]:
     return [Entry(w, a, b) for w, size in enumerate(sizes) for a in range(size) for b in range(a, size)]
 
 
-def as_entry(system: System, spec: Any) -> Entry:
+def as_entry(system: System, spec: object) -> Entry:
     """Read ``"Q[x1,x2]"``, ``"Q[x1]"``, ``"R[u1,u1]"``, ``("Q", a, b)`` or ``("R", j, a, b)``."""
     if isinstance(spec, Entry):
         return spec
@@ -124,7 +127,7 @@ class Normalization(NamedTuple):
         return self.text == _TRACE
 
 
-def as_normalization(system: System, player: int, spec: Any) -> Normalization:
+def as_normalization(system: System, player: int, spec: object) -> Normalization:
     """``"trace"`` for tr Q + Σ tr R = 1, ``"control"`` for tr R_ii = m_i, or the entry that is 1."""
     sizes = system.weight_sizes
     if isinstance(spec, str) and spec == "trace":
@@ -154,7 +157,7 @@ def _named(system: System, text: str) -> Entry | None:
     return None
 
 
-def _indexed(system: System, spec: Any) -> Entry | None:
+def _indexed(system: System, spec: object) -> Entry | None:
     match spec:
         case ("Q", row, column):
             player = -1

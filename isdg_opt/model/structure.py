@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from isdg_opt.errors import InputError
-from isdg_opt.model.arrays import as_array, as_matrix, as_square, frozen, is_sequence, plain
+from isdg_opt.model.arrays import MatrixLike, as_array, as_matrix, as_square, frozen, is_sequence, plain
+from isdg_opt.model.entries import EntryLike
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
+
+Constraints: TypeAlias = "Callable[[Expression, list[Expression]], Sequence[Constraint] | Constraint]"
+"""Takes Q and the list of R as CVXPY expressions."""
+
+Limits: TypeAlias = tuple[float | None, float | None]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,7 +53,23 @@ class Structure:
     known: Any = ()
     ratios: Any = ()
     bounds: Any = ()
-    constraints: Callable[..., Any] | None = None
+    constraints: Constraints | None = None
+
+    if TYPE_CHECKING:  # What may be passed. The fields hold it checked, with each mapping as its pairs.
+
+        def __init__(
+            self,
+            *,
+            diagonal: bool | str = False,
+            cross_weights: bool = True,
+            blocks: Sequence[Sequence[int | str]] = (),
+            pattern: MatrixLike | Mapping[str, MatrixLike | Sequence[MatrixLike | None] | None] | None = None,
+            outputs: MatrixLike | None = None,
+            known: Mapping[str, float] | Mapping[EntryLike, float] = ...,
+            ratios: Mapping[tuple[str, str], float] | Mapping[tuple[EntryLike, EntryLike], float] = ...,
+            bounds: Mapping[str, Limits] | Mapping[EntryLike, Limits] = ...,
+            constraints: Constraints | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         if np.ndim(self.diagonal) or self.diagonal not in (True, False, "Q", "R"):
@@ -119,7 +144,7 @@ def _value(value: Any, name: str) -> float:
     return float(number)
 
 
-def _limits(value: Any, name: str) -> tuple[float | None, float | None]:
+def _limits(value: Any, name: str) -> Limits:
     if not is_sequence(value) or len(value) != 2:
         raise InputError(f"{name} must be (low, high), with None for no limit.")
     low, high = (

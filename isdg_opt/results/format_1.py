@@ -38,6 +38,8 @@ def upgraded(document: Document) -> Document:
         )
         for entry in document["players"]:
             with suppress(*MALFORMED):
+                # Ranges for exact or rounded gains could miss a cost. They are computed again when asked for.
+                entry["intervals"] = [each for each in entry["intervals"] if each["level"] is not None]
                 _upgrade(entry, observed)
     return document
 

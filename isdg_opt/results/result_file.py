@@ -197,10 +197,12 @@ def _player(
     player = PlayerResult(verdict, conditions, options["solver"], options["time_limit"])
 
     fit = entry["reason"] if status == Status.INFEASIBLE else None
-    if status == Status.INFEASIBLE and (nearest := entry["nearest"]):
+    if nearest := entry["nearest"]:
         moved = Problem(observed.with_gains(i, nearest["gains"]), i, problem.rules)
         kind = Status.BOUNDARY if nearest["singular"] else Status.FEASIBLE
         proof = Certificate(moved, nearest["certificate"], cost)
+        if status == Status.UNDECIDED and not proof.verify():  # No status vouches for this cost.
+            raise ValueError(proof.verify().message)
         fit = Fit(Verdict(moved, kind, cost, 0.0, proof), float(gap), float(nearest["distance"]))
     vars(player).update(_fit=fit, test=_optional(_test, entry["test"]))
     for saved in entry["intervals"]:

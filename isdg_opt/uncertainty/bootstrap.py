@@ -56,7 +56,7 @@ def bootstrap_ends(
     systems, gains = problem.observed.systems, problem.observed.gains
     task = _Resample(systems, gains, problem.i, problem.rules, metric.errors, draws, entries, solver)
     inputs = [
-        [game.to_dict() for game in problem.observed.games],
+        problem.observed.documents,
         [None if error.factor is None else error.factor.tolist() for error in metric.errors],
         [plant.to_dict() for plant in metric.plants],
         [problem.i, problem.rules.to_dict(), entries, solver.name],

@@ -73,9 +73,6 @@ class Embedding:
             axis=-1,
         )
 
-    push, pull = apply, adjoint  # Temporary.
-    pieces = property(lambda self: self.blocks)  # Temporary.
-
     def identity(self, chosen: Callable[[int], float] = lambda weight: 1.0) -> Array:
         """The point whose blocks are ``chosen(weight)`` times the identity."""
         return join([chosen(block.weight) * np.eye(block.size) for block in self.blocks])

@@ -32,11 +32,6 @@ class Problem:
         self.space = CostSpace(observed.units, i, rules)
         self.embedding = self.space.embedding
 
-    def __getattr__(self, name: str):  # type: ignore[no-untyped-def]  # Temporary.
-        if name == "space" or name.startswith("__"):
-            raise AttributeError(name)
-        return getattr(self.space, "embedding" if name == "frame" else name)
-
     @property
     def gain_size(self) -> float:
         """The Frobenius norm of the player's balanced gains in all conditions."""

@@ -159,13 +159,18 @@ def shortest_witnesses(start: Proposal, solver: Solver) -> Iterator[Proposal]:
         for _ in range(_ROUNDS):
             point, fit = _least_residual(problem, cone, scale, np.eye(len(problem.rows)), solver)
             yield fit
-            cone, scale = cone.centered(point, floor=SOLVER_NOISE**0.5), _tolerance_terms(problem, fit.multipliers)
+            cone, scale = (
+                cone.centered(point, floor=SOLVER_NOISE**0.5),
+                _tolerance_terms(problem, fit.multipliers),
+            )
 
 
 def _tolerance_terms(problem: Problem, multipliers: Array) -> Array:
     """What Theorem 3 subtracts from the dual slack, to first order, as a function of ``theta`` at unit length."""
     space, count = problem.space, len(problem.rules.linear)
-    sources = multipliers[len(space.rule_rows) :].reshape(len(problem.loops), problem.sizes[1 + problem.i], -1)
+    sources = multipliers[len(space.rule_rows) :].reshape(
+        len(problem.loops), problem.sizes[1 + problem.i], -1
+    )
     radii = [GAIN_TOLERANCE * (np.linalg.norm(loop.gain(problem.i)) or 1.0) for loop in problem.loops]
     terms = problem.stiffness([r * Z @ Z.T / (np.linalg.norm(Z) or 1.0) for r, Z in zip(radii, sources)])
     named = split(np.abs(multipliers[:count]) @ np.abs(space.rule_rows[:count]), problem.sizes)

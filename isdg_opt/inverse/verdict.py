@@ -88,6 +88,10 @@ def _attempts(problem: Problem, solver: Solver) -> Iterator[Verdict | None]:
     if not any(each.candidate for each in (*seen, *fits())):
         start = min(seen, key=lambda each: each.eigenvalue_bound(1 + problem.i))
         yield _infeasible(problem, shortest_witnesses(start, solver))
+    if any(each.eigenvalue_bound(1 + problem.i) <= DEFINITE for each in seen):
+        raise SolverFailure(
+            f"no cost seems to give exactly this gain, but one may come within about {GAIN_TOLERANCE:.0e} of it"
+        )
 
 
 def _within_tolerance(

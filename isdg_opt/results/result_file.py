@@ -6,6 +6,7 @@ import json
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from isdg_opt.checker.reading import Document
 from isdg_opt.checker.verify import verify_document
 from isdg_opt.errors import ConvergenceError, GeometryError, InputError
 from isdg_opt.estimation.estimate import GainEstimate
+from isdg_opt.estimation.plant.fitted import FittedPlant
 from isdg_opt.inverse.certificate import Certificate, Status, Verdict
 from isdg_opt.inverse.observed import Observed
 from isdg_opt.inverse.problem import Problem
@@ -67,6 +69,7 @@ def result_document(findings: Findings) -> dict[str, Any]:
                 "tolerance": plain(c.tolerance),
                 "estimate": c.estimate and c.estimate.to_dict(),
                 "instability": c.instability and c.instability.to_dict(),
+                "plant": c.plant and c.plant.to_dict(),
             }
             for c in findings.conditions
         ],
@@ -134,6 +137,7 @@ def findings_from(
                 name=seen["name"],
                 estimate=_optional(GainEstimate.from_dict, seen["estimate"]),
                 instability=_optional(Instability.from_dict, seen["instability"]),
+                plant=_optional(partial(FittedPlant.from_dict, system=game.system), seen.get("plant")),
             )
             for game, seen in zip(games, document["observations"], strict=True)
         ]

@@ -1,16 +1,18 @@
-"""The commands that work on a result file: ``explore``, ``rank`` and ``predict``."""
+"""The command ``explore``: what a result leaves open, and what its costs depend on."""
 
 from __future__ import annotations
 
 import io
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 import isdg_opt as isdg
 from isdg_opt.cli import arguments
 from isdg_opt.cli.output import JsonOption, check_outputs, deliver, working
+from isdg_opt.cli.plan import ResultArgument, predict, rank  # noqa: F401
 from isdg_opt.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,7 +20,6 @@ if TYPE_CHECKING:
     from isdg_opt.result import Result
     from isdg_opt.results.player import PlayerResult
 
-ResultArgument = Annotated[str, Argument(metavar="RESULT.json", help="Written by identify --json.")]
 Terms = list[str] | None
 
 
@@ -52,6 +53,9 @@ def explore(
     contains: Annotated[
         str | None, Option(metavar="GAME", help="Test whether its costs are in the sets.")
     ] = None,
+    sensitivity: Annotated[
+        bool, Option("--sensitivity", help="Which parts of the plant the cost depends on most.")
+    ] = False,
     plot: Annotated[str | None, Option(metavar="FILE", help="Draw the sets as .png, .pdf or .svg.")] = None,
     json: JsonOption = None,
 ) -> None:
@@ -60,6 +64,7 @@ def explore(
     \b
     Examples:
       isdg-opt explore result.json --chebyshev --vertices
+      isdg-opt explore result.json --sensitivity
       isdg-opt explore result.json --player 1 --ratio 'Q[x1]/R[u1]'
       isdg-opt explore result.json --extreme 'Q[x1]=1' --extreme 'R[u2]=-2'
     """
@@ -68,6 +73,8 @@ def explore(
         raise InputError(
             "--plot needs a .png, .pdf or .svg file, and draws at the result's own normalization."
         )
+    if sensitivity and normalization:
+        raise InputError("--sensitivity is at the result's own normalization. Choose that in identify.")
     loaded = isdg.load_result(result)
     chosen = _chosen(loaded, player)
     priors, tested = _costs(prior), _costs(contains)
@@ -76,6 +83,7 @@ def explore(
         *(["nearest"] if priors and "nearest" not in (representative or ()) else []),
     ]
     asked = any((function, ratio, kinds, chebyshev, minimax, vertices, extreme, sample is not None, contains))
+    asked = asked or sensitivity
     texts, documents = [], []
     with working("Exploring"):
         for one in chosen:
@@ -126,6 +134,8 @@ def explore(
                     )
                 if sample is not None:
                     found.costs("samples", "Samples", cone.sample(sample, seed))
+            if sensitivity:
+                found.sensitivity()
             if tested:
                 inside = cone.contains(_own(tested, one))
                 found.add(
@@ -136,55 +146,6 @@ def explore(
         if plot is not None:
             _plot(chosen, entry, plot)
     deliver("\n\n".join(texts), json, {"players": documents})
-
-
-def rank(
-    result: ResultArgument,
-    candidates: Annotated[
-        list[str], Argument(metavar="GAME...", help="The conditions that could be recorded next.")
-    ],
-    precision: Annotated[float, Option(help="The relative error expected in the new gains.")] = 0.01,
-    samples: Annotated[int, Option(help="How many possible truths to try.")] = 10,
-    seed: int = 0,
-    json: JsonOption = None,
-) -> None:
-    """Rank candidate experiments by the ambiguity that each is expected to remove.
-
-    \b
-    Example:
-      isdg-opt rank result.json heavier.json slippery.json
-    """
-    check_outputs([json], [result, *candidates])
-    systems = {path: isdg.load_game(path).system for path in candidates}
-    table = isdg.rank_experiments(
-        isdg.load_result(result), systems, precision=precision, samples=samples, seed=seed
-    )
-    deliver(table, json, {"note": table.caption, "candidates": list(table)})
-
-
-def predict(
-    result: ResultArgument,
-    game: Annotated[str, Argument(metavar="GAME", help="The changed plant.")],
-    x0: Annotated[
-        str | None, Option(metavar="X1,X2,..", help="For the expected costs. By default, unit covariance.")
-    ] = None,
-    samples: int = 100,
-    seed: int = 0,
-    json: JsonOption = None,
-) -> None:
-    """Sample the equilibria of a changed plant over all consistent costs.
-
-    \b
-    Example:
-      isdg-opt predict result.json heavier.json
-    """
-    check_outputs([json], [result, game])
-    start = None if x0 is None else [arguments.numbers(x0, "--x0")]
-    found = isdg.predict(
-        isdg.load_result(result), isdg.load_game(game).system, samples=samples, seed=seed, x0=start
-    )
-    table = found.table()
-    deliver(table, json, {"note": table.caption, "predictions": list(table)})
 
 
 class _Found:
@@ -199,14 +160,20 @@ class _Found:
             "normalization": normalization,
         }
 
-    def add(self, key: str, value: Any, text: str) -> None:
+    def add(self, key: str, value: object, text: str) -> None:
         self.document[key] = value
         self.lines.append(text)
+
+    def sensitivity(self) -> None:
+        from isdg_opt.planning.sensitivity import plant_sensitivity
+
+        table = plant_sensitivity(self.player)
+        self.add("sensitivity", list(table), repr(table))
 
     def range(self, key: str, title: str, found: Any) -> None:
         self.add(key, vars(found), f"{title} lies between {found.low:.6g} and {found.high:.6g}.")
 
-    def costs(self, key: str, title: str, costs: list[Any], **more: float) -> None:
+    def costs(self, key: str, title: str, costs: Sequence[Weights], **more: float) -> None:
         from isdg_opt.model.entries import as_entry
 
         entries = {name: as_entry(self.system, name) for name in self.player.entries}

@@ -22,6 +22,9 @@ and recover what can be recovered.
 
 Next: isdg-opt init study, to get files to edit for your own recording."""
 
+_GUESSES = {"mass": 8.0, "damping": 3.0, "motor_noise": 0.1}
+"""The starter's parameters, about as far off as a first guess is."""
+
 
 def demo(json: JsonOption = None, report: ReportOption = None) -> None:
     """Run the paper's example from end to end.
@@ -55,6 +58,7 @@ def init(folder: Annotated[str, Argument(help="It is created if need be.")] = ".
 
     from isdg_opt.forward.simulate import random_starts
     from isdg_opt.io.files import as_path
+    from isdg_opt.studies.examples import TRUE_LOAD, shared_load
 
     place = as_path(folder)
     game_path, data_path = place / "game.json", place / "recording.csv"
@@ -66,15 +70,19 @@ def init(folder: Annotated[str, Argument(help="It is created if need be.")] = ".
     except OSError as error:
         raise InputError(f"Cannot use the folder {place}: {error.strerror}. Name another one.") from None
     game = isdg.example_game("shared-control")
+    assert game.gains is not None
     starts = [0.2, 0.3] * random_starts(game.system, 60, np.random.default_rng(0))
     data = isdg.simulate(
         game.system, game.gains, starts, 2.0, 0.02, seed=0, sensor_noise=([0.002, 0.01], 0.3)
     )
     isdg.save_trajectories(data, game.system, data_path)
-    isdg.save_game(isdg.Game(game.system, game.costs), game_path)
+    guessed = shared_load({name: {"guess": guess} for name, guess in _GUESSES.items()})
+    isdg.save_game(isdg.Game(guessed, game.costs), game_path)
+    truth = ", ".join(f"{name} = {value:g}" for name, value in TRUE_LOAD.items())
     say(
         f"Wrote {game_path}: a person and a robot who move one load, in m, m/s and N.\n"
         f"Wrote {data_path}: 60 simulated trials with sensor noise.\n"
+        f"The file only guesses the plant's parameters, and identify fits them. The truth is:\n  {truth}\n"
         "The file's Q and R made that recording. identify does not read them, so you may delete them.\n\n"
         f"Try: isdg-opt identify {game_path} {data_path} "
         "--diagonal --no-cross-weights --normalization control"

@@ -15,6 +15,7 @@ from isdg_opt.results.conditions import Condition
 from isdg_opt.uncertainty.bootstrap import Draw, bootstrap_ends, entry_bounds
 from isdg_opt.uncertainty.intervals import Intervals
 from isdg_opt.uncertainty.profile import Profile
+from isdg_opt.uncertainty.sensitivity import plant_shares
 
 if TYPE_CHECKING:
     from isdg_opt.results.player import PlayerResult
@@ -35,7 +36,7 @@ class Resampling(TypedDict):
 def find_intervals(
     player: PlayerResult, entries: tuple[Entry, ...], level: float | None, method: str, resampling: Resampling
 ) -> Intervals:
-    """The solution set's bounds, which are the ambiguity, widened for the gains' errors by ``method``."""
+    """The solution set's bounds, which are the ambiguity, widened for the errors by ``method``."""
     if not player.has_intervals or player.cost is None:
         advice = "No cost explains these exact gains. If they are rounded, give a tolerance."
         raise GeometryError(f"There are no intervals for {player.name}. {player.reason or advice}")
@@ -47,16 +48,17 @@ def find_intervals(
     elif method == "tolerance" and not rejected:
         ends, note = player._rounded.ends(entries)
     elif method == "bootstrap":
-        draws = [_draw(condition) for condition in player._conditions]
+        draws = [] if metric.plants else [_draw(condition) for condition in player._conditions]
         ends = bootstrap_ends(metric, draws, entries, level or USUAL_LEVEL, solver, **resampling)
     else:
         profile = Profile(metric, player.cost, player.nearest is None, level or 0.0, solver)
         ends = profile.ends(entries, ambiguity)
     low, high = np.minimum(ends, ambiguity)[:, 0], np.maximum(ends, ambiguity)[:, 1]
-    doubtful = any(c.estimate and c.estimate.warnings for c in player._conditions)
+    doubtful = any(doubt.undermines != "nothing" for c in player._conditions for doubt in c.doubts)
+    shares = plant_shares(metric, player.cost, entries)
     ends, scale = np.column_stack([low, high, ambiguity]), player.normalization
     return Intervals(
-        player.system, player.cost, entries, ends, level, method, scale, rejected, doubtful, note
+        player.system, player.cost, entries, ends, level, method, scale, rejected, doubtful, note, shares
     )
 
 

@@ -3,28 +3,29 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 
-from isdg_opt.errors import DataWarning, InputError, IsdgError
+from isdg_opt.errors import InputError, IsdgError, collected_warnings
 from isdg_opt.forward.loop import relative_gap
 from isdg_opt.forward.nash import check_equilibrium, solve_nash
 from isdg_opt.forward.simulate import default_clock, random_starts, simulate
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.io.files import PathLike
-from isdg_opt.model.arrays import Array, as_array, as_choice, as_integer, as_number
+from isdg_opt.model.arrays import Array, VectorLike, as_array, as_choice, as_integer, as_number
 from isdg_opt.model.coordinates import join
 from isdg_opt.model.game import Game
 from isdg_opt.model.structure import Structure
 from isdg_opt.parallel import run_tasks
-from isdg_opt.studies.methods import METHODS, Answer, Method
+from isdg_opt.studies.methods import METHODS, USUAL_METHODS, Answer, Method
 from isdg_opt.table import Table
+
+_SLACK = 1e-7
+"""An interval covers an entry of a unit-trace cost if it misses by less than this, the solvers' accuracy."""
 
 _CAPTION = (
     "Means over {runs} runs, with Monte Carlo standard errors. Errors are relative, in the Frobenius norm. "
@@ -41,10 +42,10 @@ def compare_methods(
     noise_levels: Sequence[float] = (0.01, 0.1),
     trials: Sequence[int] = (20, 200),
     runs: int = 50,
-    methods: Sequence[str] | Mapping[str, Method] = tuple(METHODS),
+    methods: Sequence[str] | Mapping[str, Method] = USUAL_METHODS,
     duration: float | None = None,
     dt: float | None = None,
-    state_scale: Any = 1.0,
+    state_scale: VectorLike = 1.0,
     seed: int = 0,
     workers: int | None = None,
     checkpoint: PathLike | None = None,
@@ -57,8 +58,12 @@ def compare_methods(
         structure: what every method is told about the costs.
         noise_levels: sensor noise on every state and control, relative to ``state_scale`` and to the controls
             that it calls for.
-        methods: some of ``paper``, ``deterministic``, ``residual-fit``, ``bilevel`` and ``ours``. Or a dict
-            of functions ``(system, data, structure, rng)`` that return ``(gains, costs)`` or
+        trials: the sizes of the recordings.
+        runs: how many recordings of each size and noise level.
+        methods: some of ``paper``, ``deterministic``, ``residual-fit``, ``bilevel`` and ``ours``, which are
+            the default and know the true plant. ``paper-wrong-plant``, ``ours-wrong-plant`` and
+            ``fitted-plant`` are given a mass that is 8% too large, which the last one fits. Or a dict of
+            functions ``(system, data, structure, rng)`` that return ``(gains, costs)`` or
             ``(gains, costs, intervals)``.
         duration, dt: of each trial. By default they suit the closed loop.
         state_scale: the standard deviation of the initial states: one number, or one a state.
@@ -115,6 +120,8 @@ def _means(scores: list[dict[str, float]]) -> dict[str, float | None]:
 
 @dataclass(frozen=True, eq=False)
 class _Study:
+    """One run: simulate a recording, and score every method on it."""
+
     game: Game
     structure: Structure
     methods: dict[str, Method]
@@ -133,7 +140,7 @@ class _Study:
         scores = {}
         for name, method in self.methods.items():
             began, answer = time.perf_counter(), None
-            with warnings.catch_warnings(action="ignore", category=DataWarning), suppress(IsdgError):
+            with collected_warnings(), suppress(IsdgError):
                 answer = Answer(*method(system, data, self.structure, np.random.default_rng([seed, 1])))
             scores[name] = {"seconds": time.perf_counter() - began, "usable": 0.0}
             scores[name] |= self._score(answer) if answer else {}
@@ -159,7 +166,7 @@ class _Study:
             if answer.intervals is not None:
                 low, high = answer.intervals[i]
                 values = [(entry, entry.vector(rules.sizes) @ true) for entry in rules.entries()]
-                covered += [entry.of(low) - 1e-7 <= value <= entry.of(high) + 1e-7 for entry, value in values]
+                covered += [e.of(low) - _SLACK <= value <= e.of(high) + _SLACK for e, value in values]
         score |= {
             "usable": 1.0,
             "cost error": float(np.mean(errors)),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,22 @@ from isdg_opt.model.trajectories import Trajectories
 from isdg_opt.pipeline import identify
 
 _KERNEL_DRAWS = 2000
+"""The paper draws points of the kernel with coefficients between -5 and 5."""
+
+WRONG_MASS = 1.08
+"""A slightly wrong plant has B and D divided by this, as if its mass were 8% too large."""
+
+_NOISE_GUESS = 0.5
+"""The fit starts from half of the true noise."""
+
+_RULE_PENALTY, _SCALE_PENALTY = 10.0, 1e-3
+"""In the bilevel fit, relative to the gains' error: conditions must hold, and the scale only not drift."""
+
+_NO_EQUILIBRIUM = 10.0
+"""The bilevel fit's relative error for costs that have no equilibrium: worse than any that has one."""
+
+_BILEVEL_STEPS, _BILEVEL_TOLERANCE = 40, 1e-6
+"""The bilevel fit stops after so many evaluations, or when its misfit falls by less than this share."""
 
 
 class Answer(NamedTuple):
@@ -36,10 +53,12 @@ class Answer(NamedTuple):
     intervals: Sequence[Any] | None = None
 
 
-Method = Callable[[System, Trajectories, Structure, np.random.Generator], Any]
+Method = Callable[[System, Trajectories, Structure, np.random.Generator], tuple[Any, ...]]
+"""Returns an ``Answer``, or a plain tuple of its first two or three fields."""
 
 
 def ours(system: System, data: Trajectories, structure: Structure, rng: np.random.Generator) -> Answer:
+    """``identify`` with its defaults."""
     result = identify(system, data, structure=structure)
     costs = [player.cost for player in result.players]
     covered = all(player.has_intervals for player in result.players)
@@ -107,7 +126,7 @@ def bilevel(system: System, data: Trajectories, structure: Structure, rng: np.ra
         for problem, root in zip(problems, np.split(roots, cuts)):
             theta = problem.embedding.apply(join([S @ S for S in split(root, problem.embedding.sizes)]))
             costs.append(problem.space.cost(problem.space.admissible(theta)))
-            broken += [*(10 * problem.space.rule_rows @ theta), 1e-3 * np.log(root @ root / len(root))]
+            broken += [*(_RULE_PENALTY * problem.space.rule_rows @ theta), _SCALE_PENALTY * np.log(root @ root / len(root))]
         return costs, np.array(broken)
 
     def misfit(roots: Array) -> Array:
@@ -115,11 +134,35 @@ def bilevel(system: System, data: Trajectories, structure: Structure, rng: np.ra
         try:
             error = (np.vstack(solve_nash(system, costs, gains).gains) - target) / np.linalg.norm(target)
         except ConvergenceError:
-            error = np.full(target.shape, 10.0)
+            error = np.full(target.shape, _NO_EQUILIBRIUM)
         return np.concatenate([error.ravel(), broken])
 
-    roots = optimize.least_squares(misfit, np.concatenate(starts), max_nfev=40, ftol=1e-6).x
+    roots = optimize.least_squares(misfit, np.concatenate(starts), max_nfev=_BILEVEL_STEPS, ftol=_BILEVEL_TOLERANCE).x
     return Answer(gains, costs_of(roots)[0])
+
+
+def fitted_plant(system: System, data: Trajectories, structure: Structure, rng: np.random.Generator) -> Answer:
+    """Ours, with an unknown mass that divides B and D, and an unknown size of all multiplicative noise."""
+
+    def times(matrix: Array, factor: str) -> list[list[str]]:
+        return [[f"{entry!r} * {factor}" for entry in row] for row in matrix.tolist()]
+
+    noisy = bool(system.matrices.noise.any())
+    unknown = system.replace(
+        B=[times(B, "1/mass") for B in system.B],
+        noise=[(times(C, "size"), [times(d, "size/mass") for d in D]) for C, D in system.noise if noisy],
+        parameters={"mass": {"guess": WRONG_MASS}} | ({"size": {"guess": _NOISE_GUESS}} if noisy else {}),
+    )
+    return ours(unknown, data, structure, rng)
+
+
+def on_wrong_plant(
+    method: Method, system: System, data: Trajectories, structure: Structure, rng: np.random.Generator
+) -> Answer:
+    """A method that takes a slightly wrong plant as exact."""
+    noise = [(C, [d / WRONG_MASS for d in D]) for C, D in system.noise]
+    wrong = system.replace(B=[B / WRONG_MASS for B in system.B], noise=noise)
+    return Answer(*method(wrong, data, structure, rng))
 
 
 def _problems(system: System, gains: Sequence[Array], structure: Structure) -> Iterator[Problem]:
@@ -134,4 +177,10 @@ METHODS: dict[str, Method] = {
     "residual-fit": residual_fit,
     "bilevel": bilevel,
     "ours": ours,
+    "paper-wrong-plant": partial(on_wrong_plant, paper),
+    "ours-wrong-plant": partial(on_wrong_plant, ours),
+    "fitted-plant": fitted_plant,
 }
+
+USUAL_METHODS = ("paper", "deterministic", "residual-fit", "bilevel", "ours")
+"""Those that are given the true plant."""

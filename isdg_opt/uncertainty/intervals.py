@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from isdg_opt.model.arrays import Array, Json
+from isdg_opt.model.arrays import Array, Json, as_array
 from isdg_opt.model.cost import Cost, Weights
 from isdg_opt.model.entries import Entry, entrywise
 from isdg_opt.model.system import System
@@ -29,8 +29,10 @@ class Intervals:
         method: ``"bounds"`` for exact gains, ``"tolerance"``, ``"profile"`` or ``"bootstrap"``.
         normalization: the equation that fixes the scale.
         rejected: whether the data contradicts the structure, which the intervals assume.
-        doubtful: whether the estimate of the gains came with warnings.
+        doubtful: whether the result has a doubt that undermines them.
         note: which entries are undetermined, or had to be widened. It is empty for most results.
+        plant_shares: where the plant has errors, the share of each entry's width beyond the ambiguity that
+            would go, to first order, if it had none.
     """
 
     system: System
@@ -43,6 +45,7 @@ class Intervals:
     rejected: bool = False
     doubtful: bool = False
     note: str = ""
+    plant_shares: Array | None = None
 
     @property
     def low(self) -> Weights:
@@ -70,13 +73,13 @@ class Intervals:
             what.get(self.method) or f"{100 * (self.level or 0):g}% {self.method} intervals, entry by entry"
         )
         doubt = " They assume a structure that the data contradicts." * self.rejected
-        doubt += " See the warnings on the gains." * self.doubtful
+        doubt += " See the doubts." * self.doubtful
         return f"{text}, at the scale {self.normalization}.{doubt} {self.note}".strip()
 
     def table(self) -> Table:
-        """Each entry's interval, with its width split into ambiguity and noise."""
+        """Each entry's interval, with its width split into ambiguity and noise, or else gains and plant."""
         records = []
-        for entry, (low, high, least, most) in zip(self.entries, self.ends.tolist()):
+        for k, (entry, (low, high, least, most)) in enumerate(zip(self.entries, self.ends.tolist())):
             if low == high == 0:
                 continue
             record = {
@@ -87,7 +90,11 @@ class Intervals:
             }
             if self.method != "bounds":
                 noise = sum(outer - inner for outer, inner in ((least, low), (high, most)) if outer != inner)
-                record |= {"ambiguity": most - least, "noise": float(noise)}
+                shares = {"noise": 1.0}
+                if self.plant_shares is not None:
+                    shares = {"gains": 1 - float(self.plant_shares[k]), "plant": float(self.plant_shares[k])}
+                record["ambiguity"] = most - least
+                record |= {source: share and share * noise for source, share in shares.items()}
             records.append(record)
         return Table.of(records, self.caption)
 
@@ -99,6 +106,7 @@ class Intervals:
             "rejected": self.rejected,
             "doubtful": self.doubtful,
             "note": self.note,
+            "plant_shares": None if self.plant_shares is None else self.plant_shares.tolist(),
             "entries": [list(entry) for entry in self.entries],
             "ends": np.where(np.isfinite(self.ends), self.ends, None).tolist(),  # type: ignore[call-overload]
         }
@@ -116,6 +124,7 @@ class Intervals:
         ends = np.array(document["ends"], dtype=float).reshape(len(document["entries"]), 4)
         ends = np.where(np.isnan(ends), [-np.inf, np.inf] * 2, ends)
         entries = tuple(Entry(*entry) for entry in document["entries"])
+        shares = document.get("plant_shares")
         level, method, rejected = (document[key] for key in ("level", "method", "rejected"))
         return cls(
             system,
@@ -128,6 +137,7 @@ class Intervals:
             bool(rejected),
             bool(document["doubtful"]),
             str(document.get("note", "")),
+            None if shares is None else as_array(shares, "plant_shares").reshape(len(entries)),
         )
 
     def __iter__(self) -> Iterator[Weights]:

@@ -27,6 +27,12 @@ def test_noise_empties_the_papers_kernel_and_biases_its_gains():
     assert ours["gain error"] < paper["gain error"] / 3
 
 
+def test_fitting_the_plant_undoes_the_harm_of_a_wrong_one():
+    wrong, fitted = study(noise_levels=[0.001], trials=[300], runs=2, methods=["ours-wrong-plant", "fitted-plant"])
+    assert wrong["coverage"] < 0.3 and fitted["coverage"] > 0.7
+    assert fitted["cost error"] < wrong["cost error"]
+
+
 def test_a_users_own_method_is_scored():
     (row,) = study(methods={"oracle": lambda system, data, structure, rng: (GAME.gains, GAME.costs)})
     assert (row["gain error"], row["cost error"], row["coverage"]) == (0, 0, None)
@@ -43,6 +49,7 @@ def test_workers_and_a_dask_cluster_give_the_same_numbers():
     assert study(workers=2) == alone
     assert study(seed=1) != alone
     options = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    options["processes"] = False
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster), parallel_config("dask"):
         assert study() == alone
         assert np.array_equal(bootstrap(), resampled)

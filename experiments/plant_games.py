@@ -1,0 +1,86 @@
+"""The games of the study on fitted plants: the true parameters, the guesses, and how they are recorded."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+import isdg_opt as isdg
+from experiments.common import DIAGONAL
+from isdg_opt.model.arrays import Array
+
+LOAD, SAMPLED, OPEN, SPRING = "person and robot", "discrete", "cross weights allowed", "three states"
+GAMES = (LOAD, SAMPLED, OPEN, SPRING)
+
+
+@dataclass(frozen=True, eq=False)
+class PlantGame:
+    """A game whose system has its true parameters as exact values, and the recording that is made of it."""
+
+    game: isdg.Game
+    structure: isdg.Structure
+    guesses: dict[str, float]
+    starts: list[float]
+    sensor_noise: tuple[list[float], float]
+    dt: float
+
+    def with_guesses(self, *names: str) -> isdg.System:
+        """The system with these parameters unknown, or all of them."""
+        unknown = {name: {"guess": self.guesses[name]} for name in names or self.guesses}
+        return self.game.system.replace(parameters=unknown)
+
+    def true_value(self, name: str) -> float:
+        return self.game.system.parameters[name].value
+
+    def record(self, rng: np.random.Generator, trials: int = 60) -> isdg.Trajectories:
+        """Trials of two seconds from normal initial states."""
+        starts: Array = self.starts * rng.standard_normal((trials, len(self.starts)))
+        seed, game = int(rng.integers(2**31)), self.game
+        assert game.gains is not None
+        return isdg.simulate(game.system, game.gains, starts, 2.0, self.dt, seed=seed, sensor_noise=self.sensor_noise)
+
+
+@cache
+def plant_game(name: str) -> PlantGame:
+    """A person with motor noise and a robot move one load.
+
+    The load is also sampled at 20 Hz with additive noise, analysed with cross weights allowed, which leaves a
+    set of costs, and hung on a spring with the person's force passing through a lag.
+    """
+    truth = {"mass": 10.0, "damping": 5.0, "motor": 0.35}
+    guesses = {"mass": 7.0, "damping": 2.0, "motor": 0.1}
+    weights = [[3600.0, 400.0], [1600.0, 900.0]]
+    starts, sensors, dt = [0.2, 0.3], [0.002, 0.01], 0.01
+    if name == SAMPLED:
+        dt, truth["jitter"], guesses["jitter"] = 0.05, 0.01, 0.03
+        push = [["0.00125/mass"], ["0.05/mass"]]
+        system = isdg.System(
+            [[1, 0.05], [0, "1 - 0.05*damping/mass"]],
+            [push, push],
+            D=[[[0], ["motor*sqrt(0.05)/mass"]], [[0], [0]]],
+            E=[[0], ["jitter"]],
+            time="discrete",
+            parameters=truth,
+        )
+    elif name == SPRING:
+        dt, truth["lag"], guesses["lag"] = 0.02, 0.15, 0.3
+        weights = [[3600.0, 400.0, 0.5], [1600.0, 900.0, 0.2]]
+        starts, sensors = [0.2, 0.3, 10.0], [0.002, 0.01, 0.3]
+        system = isdg.System(
+            [[0, 1, 0], ["-20/mass", "-damping/mass", "1/mass"], [0, 0, "-1/lag"]],
+            [[[0], [0], ["1/lag"]], [[0], ["1/mass"], [0]]],
+            D=[[[0], [0], ["motor/lag/3"]], [[0], [0], [0]]],
+            parameters=truth,
+        )
+    else:
+        push = [[0], ["1/mass"]]
+        system = isdg.System(
+            [[0, 1], [0, "-damping/mass"]], [push, push], D=[[[0], ["motor/mass"]], [[0], [0]]], parameters=truth
+        )
+    cross = 0.3 * (name == OPEN)
+    costs = [isdg.Cost(np.diag(weights[0]), [1, cross]), isdg.Cost(np.diag(weights[1]), [cross, 1])]
+    game = isdg.Game(system, costs, isdg.solve_nash(system, costs).gains)
+    structure = isdg.Structure(diagonal=True) if name == OPEN else DIAGONAL
+    return PlantGame(game, structure, guesses, starts, (sensors, 0.3), dt)

@@ -1,4 +1,4 @@
-"""Five inverse methods on the same noisy recordings."""
+"""Inverse methods on the same noisy recordings, with the true plant and with a slightly wrong one."""
 
 from __future__ import annotations
 
@@ -9,8 +9,25 @@ import numpy as np
 
 import isdg_opt as isdg
 from experiments.common import COLORS, DIAGONAL, hardware, options, panels
+from isdg_opt.studies.methods import METHODS
 
 COLUMNS = ("gain error", "cost error", "usable", "coverage", "seconds")
+STYLES = {
+    "paper": (COLORS[1], "^", "-"),
+    "deterministic": (COLORS[2], "s", "-"),
+    "residual-fit": (COLORS[3], "D", "-"),
+    "bilevel": (COLORS[4], "v", "-"),
+    "ours": (COLORS[0], "o", "-"),
+    "paper-wrong-plant": (COLORS[1], "x", ":"),
+    "ours-wrong-plant": (COLORS[0], "x", ":"),
+    "fitted-plant": ("black", "*", "--"),
+}
+"""Each method's colour, marker and line."""
+
+PLANTS = (
+    "The last three methods are given B and D for a mass that is 8% too large. fitted-plant fits that mass "
+    "and the size of the noise."
+)
 
 
 def main() -> None:
@@ -34,12 +51,13 @@ def main() -> None:
             noise_levels=levels,
             trials=sizes,
             runs=run.size(30, 2),
+            methods=tuple(METHODS),
             duration=1.98,
             dt=0.02,
             workers=run.workers,
             checkpoint=run.checkpoint,
         )
-        run.table(f"comparison-{name}", table, f"{about[name]} {table.caption} Times are on {hardware()}.")
+        run.table(f"comparison-{name}", table, f"{about[name]} {PLANTS} {table.caption} Times are on {hardware()}.")
         figure, axes = panels(len(COLUMNS), len(sizes), width=2.7, sharex=True, sharey="col")
         methods = list(dict.fromkeys(table["method"]))
         for ax, (size, column) in zip(axes, product(sizes, COLUMNS)):
@@ -48,10 +66,10 @@ def main() -> None:
                 values, errors = (
                     np.array([row.get(key) for row in rows], float) for key in (column, f"{column} ±")
                 )
-                shifted = np.array(levels) * 1.08 ** (k - 2)
-                color = COLORS[(k + 1) % len(methods)]
+                shifted = np.array(levels) * 1.06 ** (k - 3.5)
+                color, marker, line = STYLES[method]
                 ax.errorbar(
-                    shifted, values, np.nan_to_num(errors), color=color, marker="^sDvo"[k], ms=4, label=method
+                    shifted, values, np.nan_to_num(errors), color=color, marker=marker, ls=line, ms=4, label=method
                 )
             shares = column in ("usable", "coverage")
             ax.set(xscale="log", yscale="linear" if shares else "log", title=f"{column}, {size} trials")
@@ -59,7 +77,7 @@ def main() -> None:
                 ax.set_ylim(-0.05, 1.05)
         for ax in axes[-len(COLUMNS) :]:
             ax.set_xlabel("sensor noise")
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(methods))
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
         run.figure(f"comparison-{name}", figure)
 
 

@@ -84,3 +84,21 @@ def plant_game(name: str) -> PlantGame:
     game = isdg.Game(system, costs, isdg.solve_nash(system, costs).gains)
     structure = isdg.Structure(diagonal=True) if name == OPEN else DIAGONAL
     return PlantGame(game, structure, guesses, starts, (sensors, 0.3), dt)
+
+
+def chain_of_masses() -> tuple[isdg.Game, isdg.System]:
+    """Three masses in a row, pushed at both ends: the true game, and its system with ten guesses."""
+    truth = {"m1": 1.0, "m2": 1.5, "m3": 0.8, "k1": 2.0, "k2": 3.0, "k3": 2.5, "c1": 0.4, "c3": 0.3}
+    truth |= {"control_noise_1": 0.2, "control_noise_2": 0.1}
+    accelerations: list[list[float | str]] = [
+        ["-(k1 + k2)/m1", "k2/m1", 0, "-c1/m1", 0, 0],
+        ["k2/m2", "-(k2 + k3)/m2", "k3/m2", 0, 0, 0],
+        [0, "k3/m3", "-k3/m3", 0, 0, "-c3/m3"],
+    ]
+    A = np.array([*np.eye(3, 6, 3).tolist(), *accelerations], dtype=object)
+    B = np.zeros((2, 6, 1), dtype=object)
+    B[0, 3], B[1, 5] = "1/m1", "1/m3"
+    system = isdg.System(A, B, D="proportional", parameters=truth)
+    costs = [isdg.Cost(np.diag([4, 2, 1, 1, 1, 1]), [1, 0]), isdg.Cost(np.diag([1, 2, 4, 1, 1, 1]), [0, 1])]
+    guesses = {name: {"guess": 1.3 * value} for name, value in truth.items()}
+    return isdg.Game(system, costs, isdg.solve_nash(system, costs).gains), system.replace(parameters=guesses)

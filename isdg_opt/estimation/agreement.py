@@ -13,6 +13,7 @@ from scipy.special import stdtr
 from isdg_opt.estimation.clusters import accumulate, information_shares, jackknife_factor, solve
 from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.instruments import Instrument
+from isdg_opt.estimation.plant.moments import merged
 from isdg_opt.estimation.plant.motion import Motion
 from isdg_opt.estimation.plant.noise_check import Scatter
 from isdg_opt.estimation.regression import Regression
@@ -28,7 +29,9 @@ MATERIAL = 0.1
 _UNINFORMATIVE = 0.5
 """A recording confirms nothing if every state's change is known no better than this."""
 
-_LEAST_CLUSTERS = 4
+_LEAST_CLUSTERS, _MOST_CLUSTERS = 4, 120
+"""Fewer clusters give no usable standard error, and more would hardly improve it."""
+
 _OVERFLOW = 1e100
 """Beyond this, the sums' squares would leave floating point."""
 
@@ -130,7 +133,7 @@ def check_model(
     """
     if system.uncertain:
         return replace(UNCHECKED, text="A and B have parameters, so they are checked once those are fitted.")
-    n, p = system.n_states, fit.p
+    n, p, edges = system.n_states, fit.p, edges[merged(len(edges) - 1, _MOST_CLUSTERS)]
     motion = Motion(fit, K * ~np.isin(np.arange(len(K)), unrecorded)[:, None], system.discrete)
     sums, pairs, loop = np.zeros((len(edges) - 1, p, p + 2 * n)), 0, motion.loop(system.matrices, K)
     with np.errstate(all="ignore"):

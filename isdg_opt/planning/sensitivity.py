@@ -21,6 +21,8 @@ from isdg_opt.uncertainty.sensitivity import CostResponse
 _STEP = 1e-4
 """The share of a change that a difference quotient takes. Its error is of the same order."""
 
+_DECIMALS = 4
+
 _ZERO = 1e-6
 """A weight below this share of the largest, in balanced units, is zero and has no relative change."""
 
@@ -55,7 +57,7 @@ def plant_sensitivity(player: PlayerResult) -> Table:
                 changed = _with_added(system.matrices, place, _STEP * value)
                 causes.append((where + place.label(system.states, system.control_names), value, {c: changed}))
     for name, value, plants in causes:
-        changes = dict(zip(weights.labels, weights.changes(plants).tolist()))
+        changes = dict(zip(weights.labels, (weights.changes(plants).round(_DECIMALS) + 0.0).tolist()))
         most = max(changes, key=lambda label: abs(changes[label]))
         shown = changes if len(changes) <= _COLUMNS else {"weight that moves most": most, "by": changes[most]}
         records.append((-abs(changes[most]), {"plant": name, "value": value} | shown))
@@ -157,7 +159,7 @@ def _unconfirmed_errors(condition: Condition) -> Iterator[Matrices]:
             continue  # A velocity is its position's derivative by definition.
         if not any(Place(DRIFT, (a, b)) in fitted for b in terms if b >= n):
             yield _with_added(plant, Place(DRIFT, (a,)), _STEP * margin * rates[a])
-        for b in terms[terms < n] if n <= _ENTRYWISE_STATES else ():
+        for b in range(n if n <= _ENTRYWISE_STATES else 0):
             if (place := Place(DRIFT, (a, b))) not in fitted:
                 yield _with_added(plant, place, _STEP * margin * check.rates[a] / check.sizes[b])
     for j, size in enumerate(check.noise_margins):

@@ -22,6 +22,11 @@ _RIDGE = 1e-12
 """Added to the instruments' products, relative to their trace, so that a redundant one does no harm."""
 
 
+def merged(clusters: int, most: int) -> Array:
+    """Which of the clusters' edges stay if neighbours are merged into at most so many."""
+    return np.unique(np.linspace(0, clusters, min(clusters, most) + 1).round().astype(int))
+
+
 @dataclass(frozen=True, eq=False)
 class Sums:
     """Each cluster's ``Σ ω z z'`` and ``Σ ω z v'``, where the former add up to the identity.

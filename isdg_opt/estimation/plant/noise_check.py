@@ -25,6 +25,9 @@ _SLOWING = 0.005
 _USUAL_STEP = 0.25
 """Only steps within this share of the typical length are used. Their variance is in proportion to it."""
 
+_LAXER = 0.25
+"""The predicted variance may be 2% off, so the quadrature is that for a step so much shorter."""
+
 
 class NoiseVerdict(NamedTuple):
     """``margins`` has, for each control, the most noise in proportion to it that the model may lack."""
@@ -44,39 +47,41 @@ class Scatter:
     def __init__(self, motion: Motion, loop: Loop, K: Array, edges: Array) -> None:
         self.motion, self.loop, self.edges = motion, loop, edges
         fit, n = motion.fit, motion.n
-        self.maps = loop.scatter(motion.typical, loop.quadrature_nodes(motion.typical))[0]
         laws = K @ fit.whitening.factor[: fit.p, fit.lead : fit.p].T
         self.sizes = np.linalg.norm(laws, axis=1)
-        self.used = np.flatnonzero(self.sizes)
-        self.laws = (laws / np.where(self.sizes > 0, self.sizes, 1)[:, None])[self.used]
-        self.controls = (
-            np.hstack([-K * motion.scale, np.eye(len(K))])[self.used] / self.sizes[self.used, None]
-        )
+        self.used = used = np.flatnonzero(self.sizes)
+        # Linear forms of the earlier states and of y, whose squares add up to the sources and the variances.
+        # The sources have the mean 1, so single precision is enough, and is twice as fast.
+        states = np.eye(fit.p)[fit.lead :] / np.sqrt(n)
+        self.of_earlier = np.vstack([laws[used] / self.sizes[used, None], states], dtype=np.float32)
+        controls = np.hstack([-K * motion.scale, np.eye(len(K))])[used] / self.sizes[used, None]
+        white = states @ fit.whitening.inverse[fit.lead : fit.p, : fit.p].T * motion.scale
+        maps = loop.scatter(motion.typical, loop.quadrature_nodes(motion.typical * _LAXER))[0]
+        forms = [controls, np.pad(white, ((0, 0), (0, len(K)))), *maps]
+        self.of_present = np.vstack(forms, dtype=np.float32)
         self.sources = len(self.used) + 1
         self.sums = np.zeros((len(edges) - 1, 2 * self.sources, 1 + self.sources + 2 * n))
 
     def add(self, steps: Steps, z: Array, errors: Array, usable: Array) -> None:
         """Take in one chunk's instruments z and one-step errors."""
-        fit, n, sources = self.motion.fit, self.motion.n, self.sources
-        left, right = np.empty((2 * sources, len(usable))), np.zeros((self.sums.shape[2], len(usable)))
-        for rows, controls, states in (
-            (left[sources:], self.laws @ z, z[fit.lead :]),
-            (right[1 : 1 + sources], self.controls @ steps.start, steps.piece.white[fit.lead : fit.p]),
-        ):
-            np.square(controls, out=rows[:-1])
-            rows[-1] = np.einsum("ak,ak->k", states, states) / n
-        predicted = right[-n:]
-        for matrix in self.maps:
-            predicted += (matrix @ steps.start) ** 2
+        n, sources = self.motion.n, self.sources
+        left = np.empty((2 * sources, len(usable)), np.float32)
+        right = np.empty((self.sums.shape[2], len(usable)), np.float32)
+        earlier = np.square(self.of_earlier @ z.astype(np.float32))
+        present = np.square(self.of_present @ steps.start.astype(np.float32))
+        for rows, squares in ((left[sources:], earlier), (right[1 : 1 + sources], present)):
+            rows[:-1] = squares[: sources - 1]
+            squares[sources - 1 : sources - 1 + n].sum(axis=0, out=rows[-1])
+        predicted = present[sources - 1 + n :].reshape(-1, n, len(usable)).sum(axis=0, out=right[-n:])
         if steps.basis is not None:
             length = steps.piece.chunk.step / self.motion.typical
             predicted *= length
             usable = usable & (np.abs(length - 1) < _USUAL_STEP)
         # A squared error's own spread grows with the source, so the weights fall with its square.
-        np.divide(usable, (1 + left[sources:]) ** 2, out=left[:sources])
-        left[sources:] *= left[:sources]
+        weights = np.square(np.add(left[sources:], 1, out=left[:sources]), out=left[:sources])
+        left[sources:] *= np.divide(usable, weights, out=weights)
         right[0] = 1
-        np.subtract(errors**2, predicted, out=right[-2 * n : -n])
+        np.subtract(np.square(errors, dtype=np.float32), predicted, out=right[-2 * n : -n])
         accumulate(self.sums, self.edges, steps.piece.chunk, left, right)
 
     def verdict(self, system: System, changes: Array, misfits: Array) -> NoiseVerdict:

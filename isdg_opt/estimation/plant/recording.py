@@ -12,7 +12,7 @@ from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.estimation.instruments import Instrument
 from isdg_opt.estimation.plant import drift, noise
 from isdg_opt.estimation.plant.drift import Design
-from isdg_opt.estimation.plant.moments import Moments
+from isdg_opt.estimation.plant.moments import Moments, merged
 from isdg_opt.estimation.plant.motion import Motion
 from isdg_opt.estimation.plant.stage import Equations
 from isdg_opt.estimation.plant.step import Loop
@@ -69,7 +69,7 @@ class Recording:
         most = max(_CLUSTERS[1], 4 * (K.size + len(model.places)))
         if model.system.uncertain and (model.system.noise or model.system.E is not None):
             most = min(most, max(_CLUSTERS[0], _SUM_ENTRIES // noise.sums_size(n, m, len(motion.lengths))))
-        cuts = np.unique(np.linspace(0, len(estimate.replicates), most + 1).astype(int))
+        cuts = merged(len(estimate.replicates), most)
         if len(cuts) <= _LEAST_STEPS or stream.size - data.n_trials < _LEAST_STEPS * fit.p:
             raise ExcitationError(
                 f"There is too little data to fit the plant: {count(stream.size, 'sample')} in "

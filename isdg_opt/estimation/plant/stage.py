@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, lsq_linear
 
 from isdg_opt.estimation.clusters import jackknife_factor, solve
 from isdg_opt.estimation.plant.moments import Moments
 from isdg_opt.estimation.plant.step import Loop
 from isdg_opt.estimation.plant.unknowns import Unknown
 from isdg_opt.model.arrays import Array
+
+_REMEMBERED = 100_000
+"""So many numbers of recent predictions are kept, as the checks of a fit ask for the same ones again."""
 
 _STEP = 1e-6
 """A difference quotient's step, relative to the coordinate."""
@@ -22,26 +26,38 @@ _RESOLVED = 1e-9
 """A step is lengthened until it changes the prediction by this share, which leaves seven good digits."""
 
 _LENGTHENINGS = 6
+"""Each is by a factor of 100, so a guess may be too small by 1e12."""
+
+_FULL_STEPS = 10
+"""Gauss-Newton steps that descend converge within five."""
+
+_RIDGE = 1e-3
+"""Relative to the Jacobian's columns: the root of their accuracy."""
+
 _EVALUATIONS = 300
 """Ten times what a fit takes from a guess that is a hundred times off."""
 
 _TOLERANCE = 1e-8
 """The fit stops when a step lowers the misfit by less than this share: within 0.001 standard errors."""
 
-_ROUND_OFF = 1e-14
+_ROUND_OFF = 1e-13
 """Or when the step itself is down to this share, as where the moments can be met exactly."""
 
 
-class Equations(NamedTuple):
+class Equations:
     """One recording's moments, its loop at a point of the fit, and the coordinates that this depends on."""
 
-    moments: Moments
-    loop: Callable[[Array], Loop]
-    places: frozenset[int]
+    def __init__(self, moments: Moments, loop: Callable[[Array], Loop], places: frozenset[int]) -> None:
+        self.moments, self.loop, self.places = moments, loop, places
+        self._at = lru_cache(max(1, _REMEMBERED // moments.observed.size))(self._predicted)
 
     def predicted(self, point: Array) -> Array:
+        """The coefficients that the plant predicts there, or NaN where it is undefined."""
+        return self._at(tuple(point.tolist()))
+
+    def _predicted(self, point: tuple[float, ...]) -> Array:
         with np.errstate(all="ignore"):
-            loop = self.loop(point)
+            loop = self.loop(np.array(point))
             if np.isfinite(loop.drift).all():
                 return self.moments.predicted(loop)
         return np.full_like(self.moments.observed, np.nan)
@@ -97,21 +113,35 @@ class Stage:
         return np.vstack([*blocks, *stated])
 
     def solve(self, start: Array) -> Solution:
-        """The nearest minimum."""
-        if not self.free or not np.isfinite(self.residuals(start)).all():
+        """The nearest minimum: by Gauss-Newton steps while they descend, and then within trust regions."""
+        own, residuals = start[self.free], self.residuals(start)
+        if not self.free or not np.isfinite(residuals).all():
             return Solution(start, np.inf, not self.free)
+        low = np.array([self.unknowns[j].low for j in self.free])
 
         def whole(own: Array) -> Array:
             point = start.copy()
             point[self.free] = own
             return point
 
-        low = np.array([self.unknowns[j].low for j in self.free])
+        def jacobian(own: Array) -> Array:
+            return -self.jacobian(self.slopes(whole(own), self.free, central=False), self.free)
+
         with np.errstate(all="ignore"):
+            for _ in range(_FULL_STEPS):
+                step, saving = _gauss_newton(jacobian(own), residuals, low - own)
+                misfit = float(residuals @ residuals)
+                if saving <= _TOLERANCE * misfit or (np.abs(step) <= _ROUND_OFF * np.abs(own)).all():
+                    return Solution(whole(own), misfit, True)
+                trial = np.maximum(own + step, low)
+                reached = self.residuals(whole(trial))
+                if not reached @ reached < misfit - saving / 2:
+                    break
+                own, residuals = trial, reached
             found = least_squares(
                 lambda own: self.residuals(whole(own)),
-                start[self.free],
-                lambda own: -self.jacobian(self.slopes(whole(own), self.free, central=False), self.free),
+                own,
+                jacobian,
                 bounds=(low, np.inf),
                 x_scale="jac",
                 ftol=_TOLERANCE,
@@ -119,9 +149,7 @@ class Stage:
                 gtol=_ROUND_OFF,
                 max_nfev=_EVALUATIONS,
             )
-        # The method stays strictly inside its bounds, so a minimum on one is only approached.
-        at_bound = (found.x - low) * np.linalg.norm(found.jac, axis=0) < np.sqrt(_TOLERANCE)
-        return Solution(whole(np.where(at_bound, low, found.x)), 2 * found.cost, found.status > 0)
+        return Solution(whole(found.x), 2 * found.cost, found.status > 0)
 
     def errors(self, point: Array, factor: Array, rows: Sequence[slice], limits: Array) -> Array:
         """The free coordinates' columns of the joint covariance's factor, given the earlier stages' ones.
@@ -155,6 +183,17 @@ class Stage:
             moved = self.jacobian(self.slopes(point, earlier), earlier) @ factor[:, earlier].T
             own -= solve(information, J.T @ moved).T
         return np.asarray(own / lengths)
+
+
+def _gauss_newton(J: Array, residuals: Array, least: Array) -> tuple[Array, float]:
+    """The step of at least ``least`` that minimises ``|residuals + J step|²``, and how much it saves."""
+    lengths = np.linalg.norm(J, axis=0)
+    lengths[lengths == 0] = 1
+    # The ridge keeps an undetermined combination where it is, so that it can be named afterwards.
+    rows = np.vstack([J / lengths, _RIDGE * np.eye(len(lengths))])
+    target = np.append(-residuals, 0 * lengths)
+    step = lsq_linear(rows, target, (least * lengths, np.inf), "bvls").x / lengths
+    return step, float(-(J @ step) @ (2 * residuals + J @ step))
 
 
 def _slope(equations: Equations, point: Array, here: Array, j: int, low: float, central: bool) -> Array:

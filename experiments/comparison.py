@@ -57,7 +57,9 @@ def main() -> None:
             workers=run.workers,
             checkpoint=run.checkpoint,
         )
-        run.table(f"comparison-{name}", table, f"{about[name]} {PLANTS} {table.caption} Times are on {hardware()}.")
+        run.table(
+            f"comparison-{name}", table, f"{about[name]} {PLANTS} {table.caption} Times are on {hardware()}."
+        )
         figure, axes = panels(len(COLUMNS), len(sizes), width=2.7, sharex=True, sharey="col")
         methods = list(dict.fromkeys(table["method"]))
         for ax, (size, column) in zip(axes, product(sizes, COLUMNS)):
@@ -69,7 +71,14 @@ def main() -> None:
                 shifted = np.array(levels) * 1.06 ** (k - 3.5)
                 color, marker, line = STYLES[method]
                 ax.errorbar(
-                    shifted, values, np.nan_to_num(errors), color=color, marker=marker, ls=line, ms=4, label=method
+                    shifted,
+                    values,
+                    np.nan_to_num(errors),
+                    color=color,
+                    marker=marker,
+                    ls=line,
+                    ms=4,
+                    label=method,
                 )
             shares = column in ("usable", "coverage")
             ax.set(xscale="log", yscale="linear" if shares else "log", title=f"{column}, {size} trials")

@@ -100,15 +100,21 @@ def calibration(run: Run) -> None:
             total |= mean_and_error("false rejections", [one["rejected"] for one in own])
             totals.append(total | {"any doubt": np.mean([one["doubt"] for one in own])})
         for flaw in (EXACT, WRONG_MASS, NO_NOISE):
-            row = {"game": name, "flaw": flaw} | mean_and_error("noticed", [one[flaw]["noticed"] for one in mine])
+            row = {"game": name, "flaw": flaw} | mean_and_error(
+                "noticed", [one[flaw]["noticed"] for one in mine]
+            )
             missed = mean_and_error("missed with no doubt", [one[flaw]["missed"] for one in mine])
             flaws.append(row | (missed if flaw != EXACT else {}))
     method = f"{runs} runs a game, of 60 trials with sensor noise. ± is a Monte Carlo standard error."
     widths = "The width ratio is the 95% interval's mean width over 3.92 standard deviations of the estimate."
     relative = "Bias and scatter are the estimate's mean error and standard deviation, relative to the truth."
-    run.table("plant-entries", entries, f"Each player's own control has the weight 1. {relative} {widths} {method}")
+    run.table(
+        "plant-entries", entries, f"Each player's own control has the weight 1. {relative} {widths} {method}"
+    )
     run.table("plant", totals, f"The worst weight or parameter, and the 5% test. {widths} {method}")
-    checks = "A plant that is given as exact. It is noticed if a check of the plant or its noise raises a doubt."
+    checks = (
+        "A plant that is given as exact. It is noticed if a check of the plant or its noise raises a doubt."
+    )
     run.table("plant-flaws", flaws, f"{checks} {method}")
 
 
@@ -132,7 +138,9 @@ def speed(run: Run) -> None:
         tracemalloc.stop()
         row = {"samples": data.n_samples, "known plant (s)": known, "fitted plant (s)": fitted}
         rows.append(row | {"ratio": fitted / known, "peak allocation (MB)": peak})
-    run.table("plant-time", rows, f"Processor time of identify for 6 states and 10 parameters, on {hardware()}.")
+    run.table(
+        "plant-time", rows, f"Processor time of identify for 6 states and 10 parameters, on {hardware()}."
+    )
 
 
 def bicycle(run: Run, folder: Path) -> None:
@@ -140,7 +148,11 @@ def bicycle(run: Run, folder: Path) -> None:
     for path in sorted(folder.glob(run.size("v*.json", "v3.0.json"))):
         given = isdg.load_game(path).system
         data = isdg.load_trajectories(path.with_suffix(".csv"), given)
-        guesses = {f"A[{row},{column}]": given.A[2 + a, b] for a, row in enumerate(given.states[2:]) for b, column in enumerate(given.states)}
+        guesses = {
+            f"A[{row},{column}]": given.A[2 + a, b]
+            for a, row in enumerate(given.states[2:])
+            for b, column in enumerate(given.states)
+        }
         unknown = given.replace(
             A=[*given.A[:2].tolist(), ["?"] * 4, ["?"] * 4],
             parameters={name: {"guess": guess} for name, guess in guesses.items()},

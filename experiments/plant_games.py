@@ -39,7 +39,9 @@ class PlantGame:
         starts: Array = self.starts * rng.standard_normal((trials, len(self.starts)))
         seed, game = int(rng.integers(2**31)), self.game
         assert game.gains is not None
-        return isdg.simulate(game.system, game.gains, starts, 2.0, self.dt, seed=seed, sensor_noise=self.sensor_noise)
+        return isdg.simulate(
+            game.system, game.gains, starts, 2.0, self.dt, seed=seed, sensor_noise=self.sensor_noise
+        )
 
 
 @cache
@@ -77,7 +79,10 @@ def plant_game(name: str) -> PlantGame:
     else:
         push = [[0], ["1/mass"]]
         system = isdg.System(
-            [[0, 1], [0, "-damping/mass"]], [push, push], D=[[[0], ["motor/mass"]], [[0], [0]]], parameters=truth
+            [[0, 1], [0, "-damping/mass"]],
+            [push, push],
+            D=[[[0], ["motor/mass"]], [[0], [0]]],
+            parameters=truth,
         )
     cross = 0.3 * (name == OPEN)
     costs = [isdg.Cost(np.diag(weights[0]), [1, cross]), isdg.Cost(np.diag(weights[1]), [cross, 1])]

@@ -55,7 +55,8 @@ class Prediction:
         caption = f"Sampled over {len(self.costs)} sets of consistent costs: not a bound."
         caption += f" No equilibrium was found for {self.unsolved} more." * bool(self.unsolved)
         return Table.of(
-            records, caption + " The errors of the observed gains and plant are left out." * self.noisy + self.caveat
+            records,
+            caption + " The errors of the observed gains and plant are left out." * self.noisy + self.caveat,
         )
 
     def __repr__(self) -> str:

@@ -9,9 +9,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from isdg_opt.model.arrays import as_level
 from isdg_opt.printing import Text, printable
 from isdg_opt.report import sections
-from isdg_opt.report.plant_text import parameter_table
 from isdg_opt.report.sentences import data
 from isdg_opt.report.sentences.headline import headline
+from isdg_opt.report.sentences.plant import parameter_table
 from isdg_opt.report.sentences.verdict import verdict_sentences
 from isdg_opt.results.findings import Findings
 from isdg_opt.table import Table, show

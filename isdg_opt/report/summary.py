@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 
 from isdg_opt.model.arrays import as_level
 from isdg_opt.printing import Text, printable
-from isdg_opt.report.plant_text import parameter_table
 from isdg_opt.report.selection import SHOWN_ENTRIES, SHOWN_STATES
 from isdg_opt.report.sentences.data import data_sentences, gain_table, no_doubts, saturation_sentences
 from isdg_opt.report.sentences.headline import headline
+from isdg_opt.report.sentences.plant import parameter_table
 from isdg_opt.report.sentences.verdict import verdict_sentences
 from isdg_opt.report.sentences.weights import weights
 from isdg_opt.results.findings import Findings

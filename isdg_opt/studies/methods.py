@@ -126,7 +126,10 @@ def bilevel(system: System, data: Trajectories, structure: Structure, rng: np.ra
         for problem, root in zip(problems, np.split(roots, cuts)):
             theta = problem.embedding.apply(join([S @ S for S in split(root, problem.embedding.sizes)]))
             costs.append(problem.space.cost(problem.space.admissible(theta)))
-            broken += [*(_RULE_PENALTY * problem.space.rule_rows @ theta), _SCALE_PENALTY * np.log(root @ root / len(root))]
+            broken += [
+                *(_RULE_PENALTY * problem.space.rule_rows @ theta),
+                _SCALE_PENALTY * np.log(root @ root / len(root)),
+            ]
         return costs, np.array(broken)
 
     def misfit(roots: Array) -> Array:
@@ -137,11 +140,15 @@ def bilevel(system: System, data: Trajectories, structure: Structure, rng: np.ra
             error = np.full(target.shape, _NO_EQUILIBRIUM)
         return np.concatenate([error.ravel(), broken])
 
-    roots = optimize.least_squares(misfit, np.concatenate(starts), max_nfev=_BILEVEL_STEPS, ftol=_BILEVEL_TOLERANCE).x
+    roots = optimize.least_squares(
+        misfit, np.concatenate(starts), max_nfev=_BILEVEL_STEPS, ftol=_BILEVEL_TOLERANCE
+    ).x
     return Answer(gains, costs_of(roots)[0])
 
 
-def fitted_plant(system: System, data: Trajectories, structure: Structure, rng: np.random.Generator) -> Answer:
+def fitted_plant(
+    system: System, data: Trajectories, structure: Structure, rng: np.random.Generator
+) -> Answer:
     """Ours, with an unknown mass that divides B and D, and an unknown size of all multiplicative noise."""
 
     def times(matrix: Array, factor: str) -> list[list[str]]:

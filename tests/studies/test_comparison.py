@@ -49,7 +49,7 @@ def test_workers_and_a_dask_cluster_give_the_same_numbers():
     assert study(workers=2) == alone
     assert study(seed=1) != alone
     options = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
-    options["processes"] = False
+    options |= {"processes": False, "protocol": "tcp://"}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster), parallel_config("dask"):
         assert study() == alone
         assert np.array_equal(bootstrap(), resampled)

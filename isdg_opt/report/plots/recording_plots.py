@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from isdg_opt.errors import InputError
 from isdg_opt.estimation.wording import r_squared_text
 from isdg_opt.model.arrays import Array, as_integer, count
-from isdg_opt.model.trajectories import Trajectories, require_recording
+from isdg_opt.model.trajectories import Trajectories, require_recording, with_zero_controls
 from isdg_opt.report.plots import canvas
 from isdg_opt.report.plots.bands import Band, across_trials, aligned, model_band, signal_of
 from isdg_opt.report.plots.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, short
@@ -21,6 +21,8 @@ from isdg_opt.results.findings import Findings
 
 _DOTS = 2000
 """More samples than this would not change a plot, but only its size."""
+
+_NOT_RECORDED = "This control was not recorded. Its gain comes from the motion."
 
 
 def plot_trajectories(
@@ -49,9 +51,11 @@ def plot_trajectories(
             "This result holds no recording: it was loaded from a file, or its gains were given. "
             "Pass a recording as data."
         )
-    data = require_recording(system, found.data if data is None else data)
+    data, hidden = _filled(found, data)
     names = [*system.states, *found.system.control_names]
     column = 0 if signal is None else _position(signal, names, "signal")
+    if names[column] in hidden:
+        return canvas.notice(canvas.axes_for(ax), short(names[column]), _NOT_RECORDED)
     recorded, shift = aligned(data, column), _shift(found)
     output = np.vstack([np.eye(system.n_states), -K])[column]
     centred = recorded._replace(starts=recorded.starts - shift[: system.n_states])
@@ -105,10 +109,12 @@ def plot_gain_fit(
     row = _position(default if control is None else control, names, "control")
     if data is None and found.data is None:
         return _explained_gains(result, condition, control, canvas.axes_for(ax))
-    data = require_recording(found.system, found.data if data is None else data)
+    given, (data, hidden) = data, _filled(found, data)
+    if names[row] in hidden:
+        return canvas.notice(canvas.axes_for(ax), short(names[row]), _NOT_RECORDED)
     gain, shift = np.vstack(found.gains)[row], _shift(found)
     offset = shift[n + row] + gain @ shift[:n]
-    if data is found.data and found.estimate and not found.stabilized:
+    if (given is None or given is found.data) and found.estimate and not found.stabilized:
         r_squared = float(np.concatenate(found.estimate.r_squared)[row])
     else:
         r_squared = _r_squared(data, n + row, gain, offset, shift[n + row])
@@ -163,6 +169,13 @@ def _condition(result: Findings, index: int) -> Condition:
     if as_integer(index, "condition", 0) >= len(result.conditions):
         raise InputError(f"The result has {count(len(result.conditions), 'condition')}, counted from 0.")
     return result.conditions[index]
+
+
+def _filled(condition: Condition, data: Trajectories | None) -> tuple[Trajectories, list[str]]:
+    """The given recording or else the condition's, with zeros for unrecorded controls, and their names."""
+    system = condition.system
+    data = require_recording(system, condition.data if data is None else data)
+    return with_zero_controls(data, system.n_inputs), [u for i in data.unrecorded for u in system.controls[i]]
 
 
 def _position(name: object, names: Sequence[str], what: str) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from isdg_opt.estimation.wording import r_squared_text
 from isdg_opt.model.arrays import count
-from isdg_opt.report.plant_text import plant_sentences
+from isdg_opt.report.sentences.plant import plant_sentences
 from isdg_opt.results.conditions import Condition
 from isdg_opt.results.findings import Findings
 from isdg_opt.table import Table

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from isdg_opt.errors import IsdgError
 from isdg_opt.model.arrays import count
-from isdg_opt.report.plant_text import margin_sentences
 from isdg_opt.report.selection import SHOWN_ENTRIES, intervals_of, shown_entries
+from isdg_opt.report.sentences.plant import margin_sentences
 from isdg_opt.results.findings import Findings
 from isdg_opt.results.player import PlayerResult
 from isdg_opt.table import Table

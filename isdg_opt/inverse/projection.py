@@ -48,7 +48,7 @@ def _projections(problem: Problem, rows: Array, rough: bool) -> Iterator[Array]:
     effects = [np.linalg.norm(rows @ (identity * (weights == w))) for w in (0, 1 + i)]
     if not min(effects) > 0:
         return
-    sizes = np.ones(len(problem.outer))
+    sizes = np.ones(len(problem.space.outer))
     sizes[1 : len(problem.sizes)] = 0.1 / np.array(problem.sizes[1:]) / max(1, len(problem.sizes) - 2)
     sizes[1 + i] = effects[0] / effects[1]
     rows *= sizes[weights]

@@ -209,7 +209,7 @@ def _certified(metric: Metric, state: _State) -> Fit | None:
     gains = [(loop.K / problem.units.gain)[own] for loop in state.loops]
     moved = Problem(problem.observed.with_gains(problem.i, gains), problem.i, problem.rules)
     weights = problem.units.original(split(state.theta, problem.sizes))
-    candidate = accept.examine(moved, moved.theta(moved.units.balanced(weights)))
+    candidate = accept.examine(moved, moved.space.theta(moved.units.balanced(weights)))
     verdict = candidate and accept.optimal(moved, candidate)
     if not verdict:
         return None

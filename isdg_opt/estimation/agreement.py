@@ -19,6 +19,7 @@ from isdg_opt.estimation.plant.noise_check import Scatter
 from isdg_opt.estimation.regression import Regression
 from isdg_opt.model.arrays import Array, as_array
 from isdg_opt.model.system import System
+from isdg_opt.printing import encodable_repr
 
 SIGNIFICANT = 0.005
 """The level for all states together. The checks of a plant share a false-alarm rate of 1.5%."""
@@ -42,6 +43,7 @@ _RIDGE = 1e-13
 """Relative to the instruments' products: a little above their round-off."""
 
 
+@encodable_repr
 @dataclass(frozen=True)
 class ModelAgreement:
     """The model's one-step predictions against the recording.

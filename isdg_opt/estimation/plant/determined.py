@@ -23,6 +23,9 @@ _NUMERICAL = 1e-5
 """A combination's effect counts as zero below this share of its members' own. Difference quotients in the
 fit have seven good digits."""
 
+_SOME_SIGN = 0.01
+"""A combination that has no effect at all stays far below this F statistic."""
+
 _MEMBER = 0.1
 """An unknown is named as part of a combination if its share is above this."""
 
@@ -86,7 +89,7 @@ def require_determined(found: Strengths) -> None:
     players = list(dict.fromkeys(unknown.player for unknown in members if unknown.player))
     parameters = [unknown for unknown in members if not unknown.player]
     if all(len(group) == 1 for group in groups):
-        finding = f"{_listed(members)}, which the recorded motion shows no sign of."
+        finding = f"{listed(members)}, which the recorded motion shows no sign of."
     else:
         finding = f"{'; nor '.join(_combination(group) for group in groups[:3])}."
         finding += f" In all, {len(groups)} combinations are open." * (len(groups) > 3)
@@ -98,11 +101,12 @@ def require_determined(found: Strengths) -> None:
     elif players:
         remedy = (
             f"The motion shows only A - BK, in which the gain of {' and '.join(players)} can stand in for "
-            f"the plant. Record their controls, or give a measured value and error for {_listed(parameters)}."
+            f"the plant. Record their controls, or give a measured value and error for {listed(parameters)}."
         )
     else:
-        some = _listed(members) if len(groups) == len(members) else f"{len(groups)} of them"
+        some = listed(members) if len(groups) == len(members) else f"{len(groups)} of them"
         remedy = _REMEDIES[members[0].part].format(some=some)
+    remedy += " If the recording is short or noisy, more trials may do." * bool(found.values[0] > _SOME_SIGN)
     raise ExcitationError(f"The recording does not determine {finding} {remedy}")
 
 
@@ -119,9 +123,10 @@ def weakness(found: Strengths) -> list[Doubt]:
 
 
 def _combination(group: Sequence[Unknown]) -> str:
-    return _listed(group) + " separately" * (len(group) > 1)
+    return listed(group) + " separately" * (len(group) > 1)
 
 
-def _listed(unknowns: Sequence[Unknown]) -> str:
+def listed(unknowns: Sequence[Unknown]) -> str:
+    """``mass, damping and spring``."""
     *first, last = [unknown.name for unknown in unknowns[:_NAMED]] + ["others"] * (len(unknowns) > _NAMED)
     return f"{', '.join(first)} and {last}" if first else last

@@ -15,12 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from isdg_opt.errors import ConvergenceError
 from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.estimation.gains import estimate_quietly
 from isdg_opt.estimation.plant import drift, noise, pitfalls
-from isdg_opt.estimation.plant.determined import require_determined, strengths, weakness
+from isdg_opt.estimation.plant.determined import strengths, weakness
 from isdg_opt.estimation.plant.drift import Design
 from isdg_opt.estimation.plant.fitted import FittedPlant
 from isdg_opt.estimation.plant.moments import Moments
@@ -120,7 +119,7 @@ class _Fit:
         """Fit A, B and the unrecorded gains. Returns the weights and instruments that served."""
         firsts = [drift.unweighted_design(r.motion, r.edges, r.estimate.lag or 1) for r in self.recordings]
         moments = [drift.drift_moments(design.motion, sums, None) for design, sums in firsts]
-        pilot = self._stage(DRIFT, moments).solve(self.point).point
+        pilot = pitfalls.started(self._stage(DRIFT, moments), self.point).point
         designs = [
             drift.weighted_design(
                 drift.with_white_errors(design, r.loop(pilot)), r.loop(pilot), r.gains(pilot)
@@ -131,8 +130,7 @@ class _Fit:
         if not stage.free:
             return designs
         solution, limits = stage.solve(pilot), np.zeros(len(stage.free))
-        found = strengths(stage, solution.point, limits)
-        if weakness(found):
+        if weakness(strengths(stage, solution.point, limits)):
             # Departures from the law show B apart from A. They are a last resort, as they are invalid
             # instruments under filtered sensor noise.
             designs = [drift.with_departures(design) for design in designs]
@@ -175,10 +173,6 @@ class _Fit:
         return self._stage(DRIFT, [drift.drift_moments(d.motion, d.sums(), r.loop(pilot)) for r, d in pairs])
 
     def _accept(self, stage: Stage, solution: Solution, limits: Array) -> None:
-        if astray := pitfalls.astray(stage, solution):
-            raise ConvergenceError(astray)
-        found = strengths(stage, solution.point, limits)
-        require_determined(found)
-        self.doubts += weakness(found)
+        self.doubts += weakness(pitfalls.accepted_strengths(stage, solution, limits))
         self.point = solution.point
         self.factor[:, stage.free] = stage.errors(self.point, self.factor, self.rows, limits)

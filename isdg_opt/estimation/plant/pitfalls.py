@@ -6,17 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from isdg_opt.errors import ConvergenceError
 from isdg_opt.estimation.doubt import Doubt
+from isdg_opt.estimation.plant.determined import OPEN, Strengths, listed, require_determined, strengths
 from isdg_opt.estimation.plant.stage import Solution, Stage
 from isdg_opt.estimation.plant.unknowns import PlantModel, Unknown, noise_covariances
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.formulas import DRIFT
 
-_RUNAWAY = 1e4
-"""A parameter that grows to so many times its guess, and no longer has an effect, has left for infinity."""
-
-_NO_EFFECT = 1e-2
-"""In standard errors of the moments, for a change of the parameter by its own size."""
+_RUNAWAY = 1e3
+"""A parameter that grows to so many times its guess, and is undetermined there, has left for infinity."""
 
 _FLIPS = 6
 """At most so many signs are tried the other way round, one at a time."""
@@ -32,28 +31,32 @@ _CURVED = 0.6
 which a linear error does not describe it. ``1/mass`` reaches it where the mass is uncertain by 24%."""
 
 
-def astray(stage: Stage, solution: Solution) -> str | None:
-    """Why the search did not end at an estimate, or None if it did."""
+def started(stage: Stage, start: Array) -> Solution:
+    """The minimum that the guesses lead to, unless there is no prediction to start from."""
+    with np.errstate(all="ignore"):
+        if not np.isfinite(np.sum(stage.residuals(start) ** 2)):
+            raise _no_convergence(stage.unknowns, "at the guesses the state would explode within one step")
+    return stage.solve(start)
+
+
+def accepted_strengths(stage: Stage, solution: Solution, limits: Array) -> Strengths:
+    """How strongly the solution is determined, or an error that says why it is no estimate."""
     unknowns = [stage.unknowns[j] for j in stage.free]
-    values, guesses = solution.point[stage.free], np.array([u.stated.value for u in unknowns])
-    if not np.isfinite(solution.misfit):
-        cause, named = "at the guesses the state would explode within one step", unknowns
-    elif not solution.converged:
-        cause, named = "it was still moving when it was stopped", unknowns
-    else:
-        far = (
-            (np.abs(values) > _RUNAWAY * np.abs(guesses)) & (guesses != 0) & [not u.squared for u in unknowns]
-        )
-        if far.any():
-            J = stage.jacobian(stage.slopes(solution.point, stage.free), stage.free)
-            far &= np.linalg.norm(J, axis=0) * np.abs(values) < _NO_EFFECT * max(1, solution.misfit) ** 0.5
-        cause, named = "it ran off towards infinity", [u for u, ran in zip(unknowns, far) if ran]
-    if not named:
-        return None
-    return (
-        f"The fit of {', '.join(u.name for u in named[:8])} did not converge: {cause}. "
-        "Check the guesses, the signs in the model, and the units of the signals and of time."
-    )
+    found = strengths(stage, solution.point, limits)
+    still_open = {unknown for group in found.members(OPEN) for unknown in group}
+    ran_away = [
+        unknown
+        for unknown, value in zip(unknowns, solution.point[stage.free])
+        if unknown in still_open
+        and unknown.part == DRIFT
+        and abs(value) > _RUNAWAY * abs(unknown.stated.value) > 0
+    ]
+    if ran_away:
+        raise _no_convergence(ran_away, "it ran off towards infinity")
+    require_determined(found)
+    if not solution.converged:
+        raise _no_convergence(unknowns, "it was still moving when it was stopped")
+    return found
 
 
 def minima(stage: Stage, start: Array) -> list[Solution]:
@@ -67,7 +70,7 @@ def minima(stage: Stage, start: Array) -> list[Solution]:
     for k, j in enumerate(signed):
         if start[j] == 0 and (curvature := _curvature(stage, start, j)):
             start[j] = np.sqrt(np.linalg.norm(stage.residuals(start)) / curvature) / (2 + k)
-    first = stage.solve(start)
+    first = started(stage, start)
     flips = [np.where(np.arange(len(start)) == j, -1, 1) for j in signed[:_FLIPS]]
     found = [first, *(stage.solve(flip * first.point * (2 - flip) ** 0.5) for flip in flips)]
     least = min(solution.misfit for solution in found)
@@ -147,6 +150,13 @@ def curvature(
                 doubts.append(Doubt("plant", text))
                 break
     return doubts
+
+
+def _no_convergence(unknowns: Sequence[Unknown], cause: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"The fit of {listed(unknowns)} did not converge: {cause}. "
+        "Check the guesses, the signs in the model, and the units of the signals and of time."
+    )
 
 
 def _curvature(stage: Stage, point: Array, j: int) -> float:

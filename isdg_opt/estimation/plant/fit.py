@@ -173,6 +173,6 @@ class _Fit:
         return self._stage(DRIFT, [drift.drift_moments(d.motion, d.sums(), r.loop(pilot)) for r, d in pairs])
 
     def _accept(self, stage: Stage, solution: Solution, limits: Array) -> None:
-        self.doubts += weakness(pitfalls.accepted_strengths(stage, solution, limits))
+        self.doubts += weakness(pitfalls.accepted_strengths(stage, self.point, solution, limits))
         self.point = solution.point
         self.factor[:, stage.free] = stage.errors(self.point, self.factor, self.rows, limits)

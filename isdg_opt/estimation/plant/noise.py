@@ -25,6 +25,9 @@ _INHERITED = 5.0
 """An error that a state inherits from others within a step is weighted as if it were so many times larger,
 because its size depends on how the signals were sampled."""
 
+_LEAST_SPREAD = 0.01
+"""A squared error of unit variance has the variance 2. Far less means that the errors are round-off."""
+
 
 def sums_size(n: int, m: int, lengths: int) -> int:
     """About how many numbers one cluster's sums hold."""
@@ -133,4 +136,6 @@ def _weights(motion: Motion, fitted: Loop, variances: Array, sums: Sums, observe
     # The states have the size 1, so an error below √eps is the drift's own inaccuracy, and not noise.
     sizes = np.sqrt(variances + np.finfo(float).eps)
     weights = np.where(a == b, 1, np.sqrt(2)) / (sizes[a] * sizes[b])
-    return np.asarray(weights / (np.sqrt(sums.covariance(observed * weights).diagonal().max()) or 1.0))
+    return np.asarray(
+        weights / np.sqrt(max(sums.covariance(observed * weights).diagonal().max(), _LEAST_SPREAD))
+    )

@@ -14,7 +14,7 @@ from isdg_opt.estimation.plant.unknowns import PlantModel, Unknown, noise_covari
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.formulas import DRIFT
 
-_RUNAWAY = 1e3
+_RUNAWAY = 100.0
 """A parameter that grows to so many times its guess, and is undetermined there, has left for infinity."""
 
 _FLIPS = 6
@@ -39,7 +39,7 @@ def started(stage: Stage, start: Array) -> Solution:
     return stage.solve(start)
 
 
-def accepted_strengths(stage: Stage, solution: Solution, limits: Array) -> Strengths:
+def accepted_strengths(stage: Stage, start: Array, solution: Solution, limits: Array) -> Strengths:
     """How strongly the solution is determined, or an error that says why it is no estimate."""
     unknowns = [stage.unknowns[j] for j in stage.free]
     found = strengths(stage, solution.point, limits)
@@ -52,6 +52,8 @@ def accepted_strengths(stage: Stage, solution: Solution, limits: Array) -> Stren
         and abs(value) > _RUNAWAY * abs(unknown.stated.value) > 0
     ]
     if ran_away:
+        # What was open at the start already has only drifted, and is named as such.
+        require_determined(strengths(stage, start, limits))
         raise _no_convergence(ran_away, "it ran off towards infinity")
     require_determined(found)
     if not solution.converged:

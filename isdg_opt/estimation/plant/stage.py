@@ -43,6 +43,9 @@ _TOLERANCE = 1e-8
 _ROUND_OFF = 1e-13
 """Or when the step itself is down to this share, as where the moments can be met exactly."""
 
+_LEAST_ERROR = 1e-7
+"""What round-off adds to the moments' errors. It shows only where a recording has no noise at all."""
+
 
 class Equations:
     """One recording's moments, its loop at a point of the fit, and the coordinates that this depends on."""
@@ -176,9 +179,8 @@ class Stage:
             scores -= np.outer(np.trace(sums.own, axis1=1, axis2=2) / sums.own.shape[1], scores.sum(axis=0))
             own[clusters] = jackknife_factor(-solve(information - shares, scores[..., None])[..., 0])
         stated = limits + [(self.unknowns[j].stated.error or np.inf) ** -2 for j in self.free]
-        own[np.subtract(self.free, len(self.unknowns))] = solve(
-            information, np.diag(np.sqrt(stated) / lengths)
-        ).T
+        stated = np.hypot(np.sqrt(stated) / lengths, _LEAST_ERROR)
+        own[np.subtract(self.free, len(self.unknowns))] = solve(information, np.diag(stated)).T
         if earlier:
             moved = self.jacobian(self.slopes(point, earlier), earlier) @ factor[:, earlier].T
             own -= solve(information, J.T @ moved).T

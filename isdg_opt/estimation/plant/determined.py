@@ -89,7 +89,7 @@ def require_determined(found: Strengths) -> None:
     players = list(dict.fromkeys(unknown.player for unknown in members if unknown.player))
     parameters = [unknown for unknown in members if not unknown.player]
     if all(len(group) == 1 for group in groups):
-        finding = f"{listed(members)}, which the recorded motion shows no sign of."
+        finding = f"{listed(members)}, which the recorded motion shows no sign of. Are the units right?"
     else:
         finding = f"{'; nor '.join(_combination(group) for group in groups[:3])}."
         finding += f" In all, {len(groups)} combinations are open." * (len(groups) > 3)

@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --prefer-binary --no-compile
 EXPERIMENTS := paper shared_control verdicts set_size gain_error calibration comparison recordings pooling \
-	sweep doubts groups benchmark
+	sweep doubts plant groups benchmark
 QUICK := $(addprefix quick-,$(EXPERIMENTS))
 # Where processes share the cores, BLAS's own threads only get in their way.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1

@@ -69,6 +69,7 @@ nav:
   - Guides:
       - file-formats.md
       - gains.md
+      - plant.md
       - noisy-data.md
       - geometry.md
       - pooling.md

@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from isdg_opt._version import __version__
-from isdg_opt.cli import explore, forward, identify, inspect, start, study, verify
+from isdg_opt.cli import explore, forward, identify, inspect, plan, start, study, verify
 from isdg_opt.cli.output import say
 from isdg_opt.errors import InputError, IsdgError
 from isdg_opt.printing import spelled
@@ -29,8 +29,8 @@ for command in (
     study.study,
     verify.verify,
     explore.explore,
-    explore.rank,
-    explore.predict,
+    plan.rank,
+    plan.predict,
     forward.solve,
     forward.simulate,
 ):

@@ -77,7 +77,8 @@ def _of_data(findings: Findings, c: int) -> Iterator[Picture]:
     for state in condition.system.states[: 2 if len(findings.conditions) == 1 else 1]:
         caption = f"{state} against the model, run from the recorded initial states without sensor noise."
         yield _drawn(partial(plot_trajectories, findings, signal=state, condition=c), caption)
-    for player in findings.players[:_MOST]:
+    unrecorded = condition.estimate.unrecorded if condition.estimate else ()
+    for player in [player for player in findings.players[:_MOST] if player.index not in unrecorded]:
         control = condition.system.controls[player.index][0]
         caption = f"{player.name}: the recorded {control} against what the gain predicts."
         yield _drawn(partial(plot_gain_fit, findings, control=control, condition=c), caption)

@@ -52,9 +52,10 @@ class Estimate(NamedTuple):
         return self.most - self.least > _SET_TOLERANCE * abs(self.value)
 
     def error(self, level: float) -> float:
-        """The standard error that the interval implies. Zero may cut one side short, so the longer counts."""
-        sides = [abs(a - b) for a, b in ((self.low, self.least), (self.high, self.most)) if a != b]
-        return max(sides, default=0.0) / float(special.ndtri((1 + level) / 2))
+        """The standard error that the interval implies. Where 0 cuts one side short, the other counts."""
+        sides = [abs(a - b) if a != b else 0.0 for a, b in ((self.low, self.least), (self.high, self.most))]
+        half_width = max(sides) if self.low == 0 else sum(sides) / 2
+        return half_width / float(special.ndtri((1 + level) / 2))
 
 
 class PlayerOutcome(TypedDict):

@@ -160,7 +160,8 @@ def find_difference(
         )
 
     def limits(tail: float) -> tuple[float, float]:
-        return lower_limit(lowest, tail, shared), upper_limit(highest, tail, shared)
+        skewed = not relative
+        return lower_limit(lowest, tail, shared, skewed), upper_limit(highest, tail, shared, skewed)
 
     low, high = limits((1 - level) / 2)
     return replace(

@@ -27,7 +27,9 @@ class Sample(NamedTuple):
         return Sample(-self.values, self.errors)
 
 
-def upper_limit(samples: Sequence[Sample], tail: float, shared_error: float = 0.0) -> float:
+def upper_limit(
+    samples: Sequence[Sample], tail: float, shared_error: float = 0.0, skewed: bool = True
+) -> float:
     """A limit that the sum of the samples' population means exceeds with probability ``tail`` at most.
 
     The margin is the larger of two. Student's, with Welch's degrees of freedom, comes from the scatter of the
@@ -38,6 +40,7 @@ def upper_limit(samples: Sequence[Sample], tail: float, shared_error: float = 0.
         samples: each of at least two people.
         tail: below 0.5.
         shared_error: the standard deviation of an error that all people share, and that no mean reduces.
+        skewed: whether to allow for a long tail, which weights have and their logarithms hardly.
     """
     sizes = np.array([len(sample.values) for sample in samples])
     scatter = np.array([sample.values.var(ddof=1) for sample in samples]) / sizes
@@ -47,13 +50,16 @@ def upper_limit(samples: Sequence[Sample], tail: float, shared_error: float = 0.
     if (variance := scatter.sum()) > 0:
         dof = 1 / np.sum((scatter / variance) ** 2 / (sizes - 1))
         t = -special.stdtrit(dof, tail)
-        margin = max(margin, _for_skew(t, _skewness(samples, math.sqrt(variance))) * math.sqrt(variance))
+        error = math.sqrt(variance)
+        margin = max(margin, error * (_for_skew(t, _skewness(samples, error)) if skewed else t))
     return float(sum(sample.values.mean() for sample in samples) + math.hypot(margin, z * shared_error))
 
 
-def lower_limit(samples: Sequence[Sample], tail: float, shared_error: float = 0.0) -> float:
+def lower_limit(
+    samples: Sequence[Sample], tail: float, shared_error: float = 0.0, skewed: bool = True
+) -> float:
     """The counterpart of ``upper_limit``."""
-    return -upper_limit([sample.negated() for sample in samples], tail, shared_error)
+    return -upper_limit([sample.negated() for sample in samples], tail, shared_error, skewed)
 
 
 def _skewness(samples: Sequence[Sample], error: float) -> float:

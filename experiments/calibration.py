@@ -69,10 +69,7 @@ def coverage(run: Run) -> None:
         f"{100 / np.sqrt(2 * runs):.0f}%."
     )
     run.table("coverage-entries", rows, f"95% intervals for the entries at unit trace. {method}")
-    targets = (
-        "Targets: coverage of at least 0.93, a width ratio of at most 1.3, and at most 0.07 false rejections"
-    )
-    run.table("coverage", totals, f"The worst entry of any player. {targets} at the 5% level. {method}")
+    run.table("coverage", totals, f"The worst entry of any player. Rejections are at the 5% level. {method}")
 
 
 def rejects(item: tuple[str, float], rng: np.random.Generator) -> bool:

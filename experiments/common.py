@@ -6,19 +6,24 @@ import argparse
 import io
 import os
 import platform
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 import isdg_opt as isdg
+from isdg_opt.errors import collected_warnings
 from isdg_opt.io.atomic import write_atomic
 
 ROOT = Path(__file__).resolve().parents[1]
+SEED = 0
+"""Of every recorded run. No threshold was tuned with it: try changes with another."""
+
 DIAGONAL = isdg.Structure(diagonal=True, cross_weights=False)
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
@@ -29,6 +34,7 @@ class Run:
     output: Path
     workers: int
     checkpoint: Path | None
+    seed: int = SEED
 
     def size(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full
@@ -37,7 +43,7 @@ class Run:
         self, task: Callable[[Any, np.random.Generator], Any], items: Sequence[Any], label: str
     ) -> list[Any]:
         return isdg.run_tasks(
-            task, items, seed=0, label=label, workers=self.workers, checkpoint=self.checkpoint
+            task, items, seed=self.seed, label=label, workers=self.workers, checkpoint=self.checkpoint
         )
 
     def table(self, name: str, rows: Iterable[Mapping[str, Any]], caption: str, digits: int = 3) -> None:
@@ -56,12 +62,13 @@ def options(description: str | None) -> Run:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a few runs only, to see that the script works")
     parser.add_argument("--output", type=Path, help="by default results/, or build/quick/ with --quick")
+    parser.add_argument("--seed", type=int, default=SEED)
     parser.add_argument("--workers", type=int, default=-1)
     parser.add_argument("--checkpoint", type=Path, help="a folder from which an interrupted run resumes")
     given = parser.parse_args()
     output = given.output or ROOT / ("build/quick" if given.quick else "results")
     output.mkdir(parents=True, exist_ok=True)
-    return Run(given.quick, output, given.workers, given.checkpoint)
+    return Run(given.quick, output, given.workers, given.checkpoint, given.seed)
 
 
 def reference(part: str) -> Path | None:
@@ -81,6 +88,15 @@ def panels(columns: int, rows: int = 1, width: float = 4.2, **options: Any) -> t
 def mean_and_error(name: str, values: Any) -> dict[str, float]:
     """A mean and its Monte Carlo standard error."""
     return {name: float(np.mean(values)), f"{name} ±": float(np.std(values, ddof=1) / np.sqrt(len(values)))}
+
+
+def listed(values: ArrayLike, digits: int = 3) -> str:
+    return " ".join(f"{value:.{digits}g}" for value in np.ravel(values))
+
+
+def kinds(result: isdg.Result) -> str:
+    """Those of the doubts, the gravest first."""
+    return ", ".join(dict.fromkeys(doubt.kind for doubt in result.doubts)) or "none"
 
 
 def entries(weights: isdg.Weights) -> Any:
@@ -104,9 +120,9 @@ def record(
     )
 
 
-def quietly() -> warnings.catch_warnings[None]:
+def quietly() -> AbstractContextManager[list[str]]:
     """A study counts doubtful runs like any other."""
-    return warnings.catch_warnings(action="ignore", category=isdg.DataWarning)
+    return collected_warnings()
 
 
 def hardware() -> str:

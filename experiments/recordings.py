@@ -1,4 +1,5 @@
-"""A steer-by-wire bicycle (TU Delft Bicycle Lab), and three drivers (the JRC's Open ACC Database)."""
+"""Measured data: the logs in ``logs``, a steer-by-wire bicycle (TU Delft Bicycle Lab), and three drivers
+(the JRC's Open ACC Database)."""
 
 from __future__ import annotations
 
@@ -9,15 +10,15 @@ from typing import Any
 import numpy as np
 
 import isdg_opt as isdg
-from experiments.common import COLORS, Run, options, panels, quietly, reference
+from experiments import logs
+from experiments.common import COLORS, Run, kinds, listed, options, panels, quietly, reference
+from isdg_opt.uncertainty.nash_test import NashTest, p_text
 
 
-def listed(values: Any) -> str:
-    return " ".join(f"{value:.3g}" for value in np.ravel(values))
 
 
-def p_value(test: Any) -> str | None:
-    return test and ("< 0.0001" if test.p_value < 1e-4 else f"{test.p_value:.2g}")
+def p_value(test: NashTest | None) -> str | None:
+    return test and (p_text(test.p_value).removeprefix("p ").removeprefix("= ") if test.testable else "untestable")
 
 
 def bicycle(run: Run, folder: Path) -> None:
@@ -37,6 +38,7 @@ def bicycle(run: Run, folder: Path) -> None:
                 "model misfit": estimate.model_agreement.misfit,
                 "status": player.status,
                 "p": p_value(result.test),
+                "doubts": kinds(result),
             }
             if player.cost is not None:
                 row |= {
@@ -51,7 +53,7 @@ def bicycle(run: Run, folder: Path) -> None:
         "under any cost. Q and R are the nearest cost at unit trace, weighted by the gains' covariance, "
         "and the gap is its best response's relative distance. The unweighted gap is the least one found "
         "for any cost. All of it assumes the model, whose misfit is the relative error of the predicted "
-        "change of state. Undecided means that the estimated loop is unstable."
+        "change of state. With a doubt, p is no finding. Undecided means that the estimated loop is unstable."
     )
     run.table("bicycle", rows, caption)
     figure, (ax,) = panels(1, width=5.5)
@@ -78,8 +80,8 @@ def platoon(run: Run, folder: Path) -> None:
                 clear = np.abs(estimate.gains[i]) > 2 * estimate.standard_errors[i]
                 row = {"run": path.stem, "method": method, "driver": i + 1, "R²": estimate.r_squared[i][0]}
                 row |= {"gains beyond 2 errors": f"{clear.sum()} of {clear.size}"}
-                row |= {"loop": f"unstable, p = {p_value(unstable)}" if unstable else "stable"}
-                row |= {"status": player.status, "p": p_value(player.test)}
+                row |= {"loop": f"unstable, {p_text(unstable.p_value or 0)}" if unstable else "stable"}
+                row |= {"status": player.status, "p": p_value(player.test), "doubts": kinds(result)}
                 if player.has_intervals:
                     found = player.intervals(entries=[("Q", a, a) for a in range(5)] + [("R", i, 0, 0)])
                     widths = found.ends[:, 1] - found.ends[:, 0]
@@ -94,9 +96,12 @@ def platoon(run: Run, folder: Path) -> None:
 
 
 def main() -> None:
-    run, folder = options(__doc__), reference("recordings")
-    if folder is not None:
-        with quietly():
+    run = options(__doc__)
+    with quietly():
+        if folder := reference("logs"):
+            logs.pendulums(run, folder)
+            logs.people(run, folder)
+        if folder := reference("recordings"):
             bicycle(run, folder / "bicycle")
             platoon(run, folder / "platoon")
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Literal, TypeAlias, get_args
 
-from isdg_opt.printing import encodable
+from isdg_opt.printing import encodable, encodable_repr
 
 Kind: TypeAlias = Literal["fit", "saturation", "delay", "plant", "noise", "drift", "stability", "sample"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
@@ -15,6 +15,7 @@ KINDS: tuple[Kind, ...] = get_args(Kind)
 Reach: TypeAlias = Literal["law", "errors", "nothing"]
 
 
+@encodable_repr
 @dataclass(frozen=True)
 class Doubt:
     """What a check found.

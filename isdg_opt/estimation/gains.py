@@ -9,9 +9,10 @@ import numpy as np
 from isdg_opt.errors import InputError, warn
 from isdg_opt.estimation.agreement import UNCHECKED, check_model
 from isdg_opt.estimation.center import Center, CenterLike, as_center
-from isdg_opt.estimation.checks.estimator import check_estimator, cluster_notes
+from isdg_opt.estimation.checks.estimator import check_clock, check_estimator, cluster_notes
 from isdg_opt.estimation.checks.law import check_law
 from isdg_opt.estimation.clusters import INSTRUMENTS, LEAST_SQUARES, TOTAL
+from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.estimation.estimators import Regressions
 from isdg_opt.estimation.instruments import AVERAGES, LAGS
@@ -105,12 +106,12 @@ def estimate_quietly(
     law = fit_law(regressions, asked, lag, average)
 
     saturation, doubts = description.describe(system, regressions, clippings)
-    doubts += check_estimator(system, regressions, law) + check_law(system, regressions, law)
+    doubts += check_estimator(system, regressions, law) + check_law(system, regressions, law) + check_clock(data)
     agreement = UNCHECKED
     if check_plant and not system.uncertain:
         agreement = check_model(system, whole, whole.whitening.gains(law.unbiased), law.instrument, law.edges)
 
-    K, notes = whole.whitening.gains(law.coefficients) + 0.0, [*data.notes, *cluster_notes(law)]
+    K, notes = whole.whitening.gains(law.coefficients) + 0.0, [*(note for note in data.notes if Doubt("plant", note) not in doubts), *cluster_notes(law)]
     if point.fitted:
         state = frozen(whole.mean) if isinstance(center, str) else point.state
         controls = frozen(law.coefficients[0] - K @ (state - point.state))

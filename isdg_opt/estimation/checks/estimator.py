@@ -12,8 +12,10 @@ from isdg_opt.estimation.regression import TINY, combination
 from isdg_opt.estimation.rounding import SHARED
 from isdg_opt.estimation.solving import FittedLaw
 from isdg_opt.estimation.wording import percent
+from isdg_opt.io.recordings.step import ABSURD
 from isdg_opt.model.arrays import count
 from isdg_opt.model.system import System
+from isdg_opt.model.trajectories import Trajectories
 
 _VISIBLE_ROUND_OFF = 1e-7
 """A tenth of the tolerance within which a cost must reproduce a gain."""
@@ -23,6 +25,11 @@ _ALL_INFORMATION = 0.99
 
 _MAIN_PART = 0.2
 """A weak direction is named by the states that have at least this part in it."""
+
+
+def check_clock(data: Trajectories) -> list[Doubt]:
+    """A reader has noted it if the sampling step is absurd for the plant."""
+    return [Doubt("plant", note) for note in data.notes if ABSURD in note]
 
 
 def check_estimator(system: System, regressions: Regressions, law: FittedLaw) -> list[Doubt]:

@@ -63,7 +63,8 @@ def describe(
     for clipping, fit in zip(regressions.clippings[::-1], regressions.present[::-1]):
         found.append(_measured(system, whole, clipping))
         if not found[-1].declared and not clipping.refuted:
-            doubts.append(_undeclared(found[-1], owner(system, clipping.control), fit.exact))
+            computed = any(source.control == clipping.control for source in whole.stream.data.sources)
+            doubts.append(_undeclared(found[-1], owner(system, clipping.control), fit.exact, computed))
     return tuple(found[::-1]), doubts[::-1]
 
 
@@ -88,7 +89,7 @@ def _measured(system: System, fit: Regression, clipping: Clipping) -> Saturation
     )
 
 
-def _undeclared(saturation: Saturation, player: int, exact: bool) -> Doubt:
+def _undeclared(saturation: Saturation, player: int, exact: bool, computed: bool) -> Doubt:
     """An exact fit of the other rows proves that the rails were found rightly."""
     ends = [end for end in (saturation.low, saturation.high) if end is not None]
     ends = ends or sorted(level for _, level in saturation.columns)
@@ -99,8 +100,8 @@ def _undeclared(saturation: Saturation, player: int, exact: bool) -> Doubt:
     outcome = (
         "The other rows follow the law exactly."
         if exact
-        else "The other rows were fitted, which is right only if the control is linear up to there. If the "
-        "log adds a term such as friction compensation, subtract it with --column."
+        else "The other rows were fitted, which is right only if the control is linear up to there."
+        + " If the log adds a term such as friction compensation, subtract it with --column." * (not computed)
     )
     return Doubt(
         "saturation",

@@ -135,11 +135,12 @@ def _detected(control: int, rows: _Rows, sources: Array, plateaus: list[Plateau]
         if not plateaus:
             return None
         plateaus.pop()
-    residual = rows.control - np.clip(law.coefficients @ rows.regressors, *law.rails)
     for plateau in plateaus[::-1]:
         others = [other for other in plateaus if other is not plateau]
-        if not _is_off(residual[(plateau.distance(sources) <= 0) & _clear(others, sources)], law.scatter):
-            plateaus = others
+        residual = (rows.control - np.clip(law.coefficients @ rows.regressors, *law.rails)) / law.scatter
+        at_it = (plateau.distance(sources) <= 0) & _clear(others, sources)
+        if not _is_off(residual[at_it], int(_clear(plateaus, sources).sum())):
+            plateaus, law = others, _settled(rows.where(_clear(others, sources)), law.rails) or law
     free = rows.where(_clear(plateaus, sources))
     confirmed = [law.rails[side] if _holds_back(free, law, side) else SIGNS[side] * np.inf for side in (0, 1)]
     if not plateaus and np.isinf(confirmed).all():
@@ -260,10 +261,12 @@ def _plateau(sources: Array, age: Array, source: int, sign: float) -> Plateau | 
     return Plateau(source, sign, sign * float(level), float(blur)) if on > _PILED * beside else None
 
 
-def _is_off(residual: Array, scatter: float) -> bool:
-    """Whether these rows miss the law by clearly more than the others do."""
-    squares = (residual / scatter) ** 2
-    return bool(squares.size and squares.mean() > _PILED + _CERTAIN * np.sqrt(2 / squares.size))
+def _is_off(residual: Array, others: int) -> bool:
+    """Whether these rows miss the law by clearly more than so many others, in units of whose scatter they
+    are."""
+    if not residual.size:
+        return False
+    return bool(np.mean(residual**2) > _PILED + _CERTAIN * np.sqrt(2 / residual.size + 2 / others))
 
 
 def _clear(plateaus: list[Plateau] | tuple[Plateau, ...], sources: Array) -> Array:

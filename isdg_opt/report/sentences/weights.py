@@ -53,7 +53,7 @@ def openness(findings: Findings, player: PlayerResult, intervals: Intervals | No
             "such cost.",
         ]
     if free == 0 and intervals is not None and intervals.note:
-        return [*caveat, f"{subject} fixes the cost only in part."]
+        return [*caveat, f"{subject} fixes the cost only as closely as the ranges show."]
     if free == 0:
         sentences = caveat or [
             f"{subject} pins the cost down, up to scale{' and noise' * findings.is_noisy}."

@@ -13,7 +13,7 @@ import isdg_opt as isdg
 from experiments.common import DIAGONAL, Run, mean_and_error, options, quietly, record
 from experiments.flaws import Flaw, lab_game, lab_recording
 from experiments.games import POINT_IDENTIFIED, SET_IDENTIFIED, study_game
-from isdg_opt.estimation import gains as estimator
+from isdg_opt.estimation import feedback as estimator
 
 LIMIT = 1.5
 """The person's force is at this limit, in N, in about a third of the rows."""

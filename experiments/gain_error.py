@@ -18,7 +18,9 @@ METHODS = ("auto", "least-squares", "instrumental-variables", "total-least-squar
 def errors(item: tuple[str, int], rng: np.random.Generator) -> list[float]:
     game = study_game(item[0])[0]
     data, K = record(game, item[1], 0.1, rng), np.vstack(game.gains or [])
-    found = [np.vstack(estimate_quietly(game.system, data, method, check_plant=False).gains) for method in METHODS]
+    found = [
+        np.vstack(estimate_quietly(game.system, data, method, check_plant=False).gains) for method in METHODS
+    ]
     return [float(np.linalg.norm(gains - K) / np.linalg.norm(K)) for gains in found]
 
 
@@ -39,7 +41,12 @@ def main() -> None:
         means, spread = game_errors.mean(axis=1), game_errors.std(axis=1, ddof=1) / np.sqrt(runs)
         for k, method in enumerate(METHODS):
             ax.errorbar(
-                sizes, means[:, k], 2 * spread[:, k], color=COLORS[k], fmt=("o-", "s-", "^--", "x:")[k], label=method
+                sizes,
+                means[:, k],
+                2 * spread[:, k],
+                color=COLORS[k],
+                fmt=("o-", "s-", "^--", "x:")[k],
+                label=method,
             )
         ax.set(xscale="log", yscale="log", xlabel="trials", title=name)
         at, logs = sizes.index(200), np.log(sizes) - np.log(sizes).mean()
@@ -62,7 +69,9 @@ def main() -> None:
     )
     run.table("gain-error", rows, caption)
     caption = (
-        "auto's mean error over that of least squares at 200 trials; its worst ratio, at any number of trials, to the better of least squares and instruments; and the power of the trials with which it falls."
+        "auto's mean error over that of least squares at 200 trials; its worst ratio, at any number of "
+        "trials, to the better of least squares and instruments; and the power of the trials with which it "
+        "falls."
     )
     run.table("gain-error-ratios", targets, caption)
 

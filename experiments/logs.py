@@ -1,5 +1,6 @@
 """Logs as they were recorded, for ``recordings``: two double pendulums (DFKI Underactuated Lab), a person who
-tracks a target (Bonnen, Burge, Yates, Pillow and Cormack, 2015), and US monetary policy (statsmodels' macrodata)."""
+tracks a target (Bonnen, Burge, Yates, Pillow and Cormack, 2015), and US monetary policy (statsmodels'
+macrodata)."""
 
 from __future__ import annotations
 
@@ -21,7 +22,9 @@ def pendulums(run: Run, folder: Path) -> None:
         truth = np.divide(meta["Q_true"], meta["R_true"])
         for column in run.size(("u - u_friction", "u", "u_measured"), ("u - u_friction",)):
             data = isdg.load_trajectories(game.with_name("recording.csv"), system, columns={"u": column})
-            result = isdg.identify(system, data, structure=isdg.Structure(diagonal=True), normalization="control")
+            result = isdg.identify(
+                system, data, structure=isdg.Structure(diagonal=True), normalization="control"
+            )
             player, estimate = result.players[0], result.estimate
             assert estimate is not None
             row: dict[str, Any] = {"log": name, "control": column, "true Q": listed(truth, 5)}
@@ -29,13 +32,17 @@ def pendulums(run: Run, folder: Path) -> None:
             if player.cost is not None and stated:
                 found = player.cost.Q.diagonal()
                 row |= {"found Q": listed(found, 5), "largest error": np.abs(found / truth - 1).max()}
+                low, high = (end.Q.diagonal() for end in player.intervals())
+                row["truth inside"] = bool(((low <= truth) & (truth <= high)).all())
             else:
                 row |= {"found Q": "none stated"}
             row["gain error"] = np.abs(player.gain / meta["K_true"] - 1).max()
-            rows.append(row | {"rows at a rail": sum(s.share for s in estimate.saturation), "doubts": kinds(result)})
+            rows.append(
+                row | {"rows at a rail": sum(s.share for s in estimate.saturation), "doubts": kinds(result)}
+            )
     caption = (
-        "Hardware under an LQR with known weights, with a diagonal Q, R = 1 and no limit declared. Errors are "
-        "relative, of the worst entry. u is the command with friction compensation, and u_measured the "
+        "Hardware under an LQR with known weights, with a diagonal Q, R = 1 and no limit declared. Errors "
+        "are relative, of the worst entry. u is the command with friction compensation, and u_measured the "
         "motor's own reading. The real plants differ from the design models, so these are the designers' "
         "costs, and the doubt about the plant is right."
     )
@@ -43,7 +50,9 @@ def pendulums(run: Run, folder: Path) -> None:
 
 
 def people(run: Run, folder: Path) -> None:
-    tracking, economy = (isdg.load_game(folder / name / "game.json").system for name in ("tracking", "us_monetary"))
+    tracking, economy = (
+        isdg.load_game(folder / name / "game.json").system for name in ("tracking", "us_monetary")
+    )
     structure = isdg.Structure(**json.loads((folder / "us_monetary/structure.json").read_text()))
     cases: list[tuple[str, isdg.System, dict[str, Any]]] = [
         ("tracking/blob11.csv", tracking, {}),
@@ -57,5 +66,7 @@ def people(run: Run, folder: Path) -> None:
         assert estimate is not None
         row = {"log": name, "method": estimate.method, "R²": estimate.r_squared[0][0]}
         row |= {"stable": result.instability is None, "doubts": kinds(result)}
-        rows.append(row | {"cost stated": not result.voids_cost_of(player), "first doubt": result.doubts[0].text})
+        rows.append(
+            row | {"cost stated": not result.voids_cost_of(player), "first doubt": result.doubts[0].text}
+        )
     run.table("people", rows, "With the method auto and no delay. Neither data set has a known cost.")

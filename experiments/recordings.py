@@ -5,7 +5,6 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,10 +14,10 @@ from experiments.common import COLORS, Run, kinds, listed, options, panels, quie
 from isdg_opt.uncertainty.nash_test import NashTest, p_text
 
 
-
-
 def p_value(test: NashTest | None) -> str | None:
-    return test and (p_text(test.p_value).removeprefix("p ").removeprefix("= ") if test.testable else "untestable")
+    return test and (
+        p_text(test.p_value).removeprefix("p ").removeprefix("= ") if test.testable else "untestable"
+    )
 
 
 def bicycle(run: Run, folder: Path) -> None:

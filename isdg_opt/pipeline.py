@@ -14,7 +14,7 @@ import numpy as np
 
 from isdg_opt._version import __version__
 from isdg_opt.errors import InputError, warn
-from isdg_opt.estimation.gains import as_method
+from isdg_opt.estimation.feedback import as_method
 from isdg_opt.forward.lyapunov import DENSE_STATES
 from isdg_opt.forward.stability import require_stable
 from isdg_opt.inverse.certificate import Status, Verdict

@@ -8,8 +8,8 @@ import typer
 from typer import Argument, Option
 
 import isdg_opt as isdg
-from isdg_opt.cli import arguments
-from isdg_opt.cli.output import STDOUT, JsonOption, check_outputs, say, working, write
+from isdg_opt.cli import arguments, options
+from isdg_opt.cli.output import STDOUT, JsonOption, check_outputs, require_suffix, say, working, write
 from isdg_opt.cli.reading import Reading, flag, with_reading
 from isdg_opt.errors import InputError, collected_warnings
 
@@ -18,43 +18,31 @@ if TYPE_CHECKING:
     from isdg_opt.result import Result
     from isdg_opt.results.conditions import Condition
 
-ReportOption = Annotated[str | None, Option(metavar="FILE.html", help="Write a self-contained report.")]
+ReportOption = options.Report
 
 
 @with_reading
 def identify(
-    game: Annotated[str, Argument(metavar="GAME", help="A game file: .json, .toml, .npz or .mat.")],
+    game: options.Game,
     data: Annotated[
         list[str] | None, Argument(metavar="[DATA]...", help="Recordings. Without any, the game's K.")
     ] = None,
-    method: Annotated[
-        str, Option(help="auto, least-squares, instrumental-variables or total-least-squares.")
-    ] = "auto",
-    lag: Annotated[int | None, Option(help="How many samples back the instruments start.")] = None,
-    center: Annotated[
-        str | None, Option(metavar="mean|X1,X2,..", help="Fit an offset, or give a set point.")
-    ] = None,
-    limit: Annotated[
-        list[str] | None, Option(metavar="NAME=SIZE|LOW:HIGH", help="Where a control saturates. Repeatable.")
-    ] = None,
-    stabilize: Annotated[
-        bool, Option("--stabilize", help="Replace an unstable estimate by the nearest stable one.")
-    ] = False,
+    method: options.Method = "auto",
+    lag: options.Lag = None,
+    center: options.Center = None,
+    limit: options.Limit = None,
+    stabilize: options.Stabilize = False,
     tolerance: Annotated[float | None, Option(help="How far each entry of the game's K may be off.")] = None,
-    diagonal: Annotated[bool, Option("--diagonal", help="Q and R are diagonal.")] = False,
-    cross_weights: Annotated[bool, Option(help="Whether players may weigh the others' controls.")] = True,
-    structure: Annotated[
-        str | None, Option(metavar="FILE", help="Further prior knowledge, in JSON or TOML.")
-    ] = None,
-    normalization: Annotated[
-        str | None, Option(help="trace (the default), control, or the entry that is 1.")
-    ] = None,
+    diagonal: options.Diagonal = False,
+    cross_weights: options.CrossWeights = True,
+    structure: options.Structure = None,
+    normalization: options.Normalization = None,
     condition: Annotated[
         list[str] | None,
         Option(metavar="GAME[,DATA..]", help="Pool another condition with the same costs. Repeatable."),
     ] = None,
-    player: Annotated[list[str] | None, Option(help="Analyse only this name or number. Repeatable.")] = None,
-    level: Annotated[float, Option(help="The intervals' coverage.")] = 0.95,
+    player: options.Player = None,
+    level: options.Level = 0.95,
     bootstrap: Annotated[
         int | None, Option(metavar="RESAMPLES", help="Also print bootstrap intervals.")
     ] = None,
@@ -62,14 +50,12 @@ def identify(
     checkpoint: Annotated[
         str | None, Option(metavar="FOLDER", help="Lets an interrupted bootstrap resume.")
     ] = None,
-    solver: Annotated[str, Option(help="auto, clarabel or scs.")] = "auto",
-    time_limit: Annotated[
-        float | None, Option(metavar="SECONDS", help="Then the verdict is undecided.")
-    ] = None,
+    solver: options.Solver = "auto",
+    time_limit: options.TimeLimit = None,
     *,
     reading: Reading,
     json: JsonOption = None,
-    report: ReportOption = None,
+    report: options.Report = None,
     table: Annotated[str | None, Option(metavar="FILE", help="Write the costs as .csv, .md or .tex.")] = None,
     matrices: Annotated[
         str | None, Option(metavar="FILE.mat", help="Write the matrices as .mat or .npz.")
@@ -89,9 +75,9 @@ def identify(
 
     files = [[game, *(data or ())], *(text.split(",") for text in condition or ())]
     check_outputs([json, report, table, matrices], [structure, *(path for paths in files for path in paths)])
-    _require_suffix("--table", table, (".csv", ".md", ".tex"))
-    _require_suffix("--matrices", matrices, (".mat", ".npz"))
-    _require_suffix("--report", report, (".html", ".htm"))
+    require_suffix("--table", table, (".csv", ".md", ".tex"))
+    require_suffix("--matrices", matrices, (".mat", ".npz"))
+    require_suffix("--report", report, (".html", ".htm"))
     as_level(level, "--level")
     limits = arguments.limits(limit or [])
     if all(len(paths) == 1 for paths in files):
@@ -174,8 +160,3 @@ def _condition(
     if game.gains is None:
         raise InputError(f"{paths[0]} has no gains K. Add them, or name a recording after the game file.")
     return isdg.Condition(game.system, gains=game.gains, tolerance=tolerance, name=name)
-
-
-def _require_suffix(option: str, path: str | None, suffixes: tuple[str, ...]) -> None:
-    if path is not None and not path.lower().endswith(suffixes):
-        raise InputError(f"{option} needs a file name that ends in {' or '.join(suffixes)}, not {path}.")

@@ -1,35 +1,17 @@
-"""Estimate every player's feedback gain from a recording."""
+"""``estimate_gains``: every player's feedback gain, from a recording."""
 
 from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
-from isdg_opt.errors import InputError, warn
-from isdg_opt.estimation.agreement import UNCHECKED, check_model
-from isdg_opt.estimation.center import Center, CenterLike, as_center
-from isdg_opt.estimation.checks.estimator import check_clock, check_estimator, cluster_notes
-from isdg_opt.estimation.checks.law import check_law
-from isdg_opt.estimation.clusters import INSTRUMENTS, LEAST_SQUARES, TOTAL
-from isdg_opt.estimation.doubt import Doubt
+from isdg_opt.errors import warn
+from isdg_opt.estimation.center import CenterLike
 from isdg_opt.estimation.estimate import GainEstimate
-from isdg_opt.estimation.estimators import Regressions
-from isdg_opt.estimation.instruments import AVERAGES, LAGS
-from isdg_opt.estimation.regression import Regression
-from isdg_opt.estimation.saturation import description
-from isdg_opt.estimation.saturation.rails import find_clippings
-from isdg_opt.estimation.solving import fit_law
-from isdg_opt.estimation.stream import Stream
-from isdg_opt.forward.plant import input_slices
-from isdg_opt.model.arrays import Array, as_choice, as_integer, frozen
+from isdg_opt.estimation.feedback import estimate_quietly
 from isdg_opt.model.system import System, as_system
 from isdg_opt.model.trajectories import Trajectories, require_recording
 
-__all__ = ["METHODS", "GainEstimate", "estimate_gains", "estimate_quietly"]
-
-METHODS = ("auto", LEAST_SQUARES, INSTRUMENTS, TOTAL)
-_ALIASES = {"iv": INSTRUMENTS, "tls": TOTAL}
+__all__ = ["GainEstimate", "estimate_gains", "estimate_quietly"]
 
 
 def estimate_gains(
@@ -70,83 +52,3 @@ def estimate_gains(
     for message in estimate.warnings:
         warn(message, stacklevel=2)
     return estimate
-
-
-def as_method(method: str) -> str:
-    """An estimator's full name."""
-    asked = as_choice(method, "method", (*METHODS, *_ALIASES))
-    return _ALIASES.get(asked, asked)
-
-
-def estimate_quietly(
-    system: System,
-    data: Trajectories,
-    method: str = "auto",
-    *,
-    lag: int | None = None,
-    average: int | None = None,
-    center: CenterLike = None,
-    check_plant: bool = True,
-) -> GainEstimate:
-    """``estimate_gains`` without issuing the warnings, which the result still lists.
-
-    Find the rails, fit the law between them, check it, and check the plant unless that is still to be fitted.
-    """
-    require_recording(as_system(system), data)
-    asked = as_method(method)
-    if asked in (LEAST_SQUARES, TOTAL) and (lag is not None or average is not None):
-        raise InputError(f"lag and average belong to instrumental variables, not to {asked}. Leave them out.")
-    lag = None if lag is None else as_integer(lag, "lag")
-    average = None if average is None else as_integer(average, "average")
-    point = as_center(system, center)
-    stream = Stream(data, point.shift, (lag or LAGS[-1]) + max(average or 1, AVERAGES[-1]))
-    whole = Regression(stream, point.fitted, system.states)
-    clippings = find_clippings(system, whole)
-    regressions = Regressions(whole, clippings, system.states)
-    law = fit_law(regressions, asked, lag, average)
-
-    saturation, doubts = description.describe(system, regressions, clippings)
-    doubts += check_estimator(system, regressions, law) + check_law(system, regressions, law) + check_clock(data)
-    agreement = UNCHECKED
-    if check_plant and not system.uncertain:
-        agreement = check_model(system, whole, whole.whitening.gains(law.unbiased), law.instrument, law.edges)
-
-    K, notes = whole.whitening.gains(law.coefficients) + 0.0, [*(note for note in data.notes if Doubt("plant", note) not in doubts), *cluster_notes(law)]
-    if point.fitted:
-        state = frozen(whole.mean) if isinstance(center, str) else point.state
-        controls = frozen(law.coefficients[0] - K @ (state - point.state))
-        point = Center(state, _by_player(system, controls), True)
-        notes.append("A constant offset of each control was fitted along with the gains.")
-    factor = np.zeros((1, K.size)) if regressions.exact else law.replicates
-    lagged = law.method == INSTRUMENTS
-    return GainEstimate(
-        gains=_by_player(system, np.ascontiguousarray(K)),
-        covariance_factor=frozen(
-            np.asarray(np.linalg.qr(factor, mode="r")) if len(factor) > K.size else factor
-        ),
-        dof=law.dof,
-        exact=regressions.exact,
-        method=law.method,
-        lag=law.instrument.lag if lagged else None,
-        average=law.instrument.average if lagged else None,
-        choice=law.choice,
-        r_squared=_by_player(system, regressions.r_squared(law.coefficients)),
-        instrument_strength=law.strength,
-        model_agreement=agreement,
-        n_trials=data.n_trials,
-        n_samples=stream.size,
-        dropped_rows=data.dropped_rows,
-        n_clusters=len(law.edges) - 1,
-        block_length=law.block_length,
-        center=None if center is None else point,
-        notes=tuple(notes),
-        gain_doubts=tuple(doubts),
-        saturation=saturation,
-        least_squares_share=law.share,
-        replicates=law.replicates,
-        edges=law.edges,
-    )
-
-
-def _by_player(system: System, stacked: Array) -> list[Array]:
-    return [frozen(stacked[own]) for own in input_slices(system.n_inputs)]

@@ -11,7 +11,7 @@ import numpy as np
 from isdg_opt.errors import InputError, UnstableError
 from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.estimate import GainEstimate
-from isdg_opt.estimation.gains import estimate_quietly
+from isdg_opt.estimation.feedback import estimate_quietly
 from isdg_opt.estimation.plant.fit import fit_plants, needs_fit
 from isdg_opt.estimation.plant.fitted import FittedPlant
 from isdg_opt.model.arrays import Array, as_number, count, depth, frozen

@@ -42,7 +42,7 @@ def _exact(game: Planted, player: PlayerResult) -> dict[str, bool]:
         "wrong status": not (player.certificate and player.certificate.verify()),
         "missed bound": _misses(player.intervals(), [game.cost, player.cost, *members]),
         "stray sample": not all(map(cone.contains, members)),
-        "widened": not cone.is_sharp,
+        "widened": bool(player.intervals().note),
     }
 
 

@@ -40,14 +40,12 @@ class Cones:
 
     def __init__(self, problem: Problem, cost: Cost, solver: Solver) -> None:
         self.problem, self.solver = problem, solver
-        self._known = problem.space.point(problem.space.theta_of(cost))
-        self.relaxation, self._start = Relaxation.for_round_off(problem).around(
-            problem.embedding, self._known
-        )
+        self.known = problem.space.point(problem.space.theta_of(cost))
+        self.relaxation, self._start = Relaxation.for_round_off(problem).around(problem.embedding, self.known)
 
     @cached_property
     def face(self) -> Face:
-        return minimal_face(self.problem, self.relaxation, self._start, self._known)
+        return minimal_face(self.problem, self.relaxation, self._start, self.known)
 
     def inner(self, normalization: Array) -> Section | None:
         """The members at this scale, or None if there are none."""

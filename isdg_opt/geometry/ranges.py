@@ -16,7 +16,7 @@ from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import split
-from isdg_opt.tolerances import DEFINITE, SOLVER_ACCURACY, SOLVER_NOISE
+from isdg_opt.tolerances import DEFINITE, ROUND_OFF, SOLVER_ACCURACY, SOLVER_NOISE
 
 ACCURACY = 100 * SOLVER_ACCURACY
 """What a bound's program is solved to, relative to the range. The last two digits would double the time."""
@@ -26,6 +26,9 @@ NEGLIGIBLE = 10 * ACCURACY
 
 DINKELBACH_STEPS = 20
 """Dinkelbach's iteration for a ratio converges faster than linearly, in a handful of steps."""
+
+_WORTH_A_GUESS = 10
+"""From this size of block, a guess at the minimiser costs much less than the program that it may save."""
 
 _ROOM = SOLVER_NOISE**0.5
 """A cap is inactive if this share of the centre's room is left: far more than a solver's error."""
@@ -98,13 +101,42 @@ def lowest(section: Section, functions: Array, accuracy: float = ACCURACY) -> Lo
     gives a loose bound and never a wrong one.
     """
     (A, b), slopes = section.equations, section.along(functions)
-    sizes = np.linalg.norm(slopes, axis=1, keepdims=True)
-    x, y = np.tile(section.center, (len(functions), 1)), np.zeros((len(functions), len(A)))
-    varies = sizes[:, 0] > SOLVER_ACCURACY * np.linalg.norm(functions, axis=1) / sum(section.sizes)
-    if varies.any():
-        x[varies], y[varies] = _proposals(section, slopes[varies] / sizes[varies], accuracy)
-    bound, point, gap, y = _checked(section, slopes, x, sizes * y)
-    return Lowest(bound + functions @ (b @ A), point, gap, y + functions @ A.T)
+    sizes, exact = np.linalg.norm(slopes, axis=1), functions @ A.T
+    x, y = np.tile(section.center, (len(functions), 1)), np.zeros(exact.shape)
+    varies = sizes > SOLVER_ACCURACY * np.linalg.norm(functions, axis=1) / sum(section.sizes)
+    for k in np.flatnonzero(varies) if max(section.sizes) >= _WORTH_A_GUESS else ():
+        if (point := _where_zero(section, functions[k])) is not None:
+            x[k], y[k], varies[k] = point, -exact[k], False
+    if varies.any() and section.solver.name == "auto":
+        x[varies], y[varies] = interior_point(
+            section.sizes, slopes[varies] / sizes[varies, None], A, b, 0, accuracy
+        )
+        y[varies] *= sizes[varies, None]
+    found = _checked(section, slopes, x, y)
+    for k in np.flatnonzero(varies & (found.gap > SOLVER_NOISE * np.abs(found.bound))).tolist():
+        _improve(section, slopes[k], accuracy, found, k)
+    return Lowest(found.bound + exact @ b, found.point, found.gap, found.multipliers + exact)
+
+
+def _where_zero(section: Section, function: Array) -> Array | None:
+    """For a semidefinite function, such as a diagonal entry: a member where it is zero, if one is at hand.
+
+    The guess is the point nearest to the centre among those of the function's null space.
+    """
+    (A, b), embedding, identity = section.equations, section.embedding, section.center
+    # A semidefinite function's trace is at least its norm, which rules out most others at no cost.
+    if section.cone.slacks or function @ identity < (1 - DEFINITE) * np.linalg.norm(function):
+        return None
+    spectra = embedding.spectra(function / np.linalg.norm(function))
+    face = embedding.inner([vectors[:, values < ROUND_OFF] for values, vectors in spectra])
+    if min(values[0] for values, _ in spectra) < -ROUND_OFF or not face.blocks:
+        return None
+    rows = face.adjoint(A)
+    with suppress(np.linalg.LinAlgError):
+        point = face.identity() + np.linalg.solve(rows @ rows.T, b - rows @ face.identity()) @ rows
+        if face.eigenvalues(point).min() >= 0 and np.linalg.norm(rows @ point - b) < SOLVER_ACCURACY:
+            return face.apply(point)
+    return None
 
 
 def _checked(section: Section, c: Array, x: Array, y: Array) -> Lowest:
@@ -116,26 +148,19 @@ def _checked(section: Section, c: Array, x: Array, y: Array) -> Lowest:
     return Lowest(bound, point, np.maximum(0.0, (c * point).sum(axis=1) - bound), y)
 
 
-def _proposals(section: Section, c: Array, accuracy: float) -> tuple[Array, Array]:
-    """Primal and dual points for objectives of unit length. CVXPY's solvers take over what stays loose."""
-    (A, b), solver = section.equations, section.solver
-    x, y = np.tile(section.center, (len(c), 1)), np.zeros((len(c), len(A)))
-    if solver.name == "auto":
-        x, y = interior_point(section.sizes, c, A, b, accuracy=accuracy)
-    found = _checked(section, c, x, y)
+def _improve(section: Section, c: Array, accuracy: float, found: Lowest, k: int) -> None:
+    """Put the answer of CVXPY's solvers into row k of ``found``, where it has the smaller gap."""
 
-    def attempt(one: Solver, k: int) -> None:
-        primal, dual = section.program.minimize(one, c[k], accuracy)
-        gap = _checked(section, c[[k]], primal[None], dual[None]).gap[0]
-        if gap < found.gap[k]:
-            x[k], y[k], found.gap[k] = primal, dual, gap
-        if gap > SOLVER_NOISE * abs(c[k] @ primal):
+    def attempt(one: Solver) -> None:
+        x, y = section.program.minimize(one, c / np.linalg.norm(c), accuracy)
+        new = _checked(section, c[None], x[None], np.linalg.norm(c) * y[None])
+        for old, better in zip(found, new) if new.gap[0] < found.gap[k] else ():
+            old[k] = better[0]
+        if found.gap[k] > SOLVER_NOISE * abs(found.bound[k]):
             raise SolverFailure("its bound is loose")
 
-    for k in np.flatnonzero(found.gap > SOLVER_NOISE * np.abs(found.bound)).tolist():
-        with suppress(SolverFailure):
-            solver.first_success(section.sizes, lambda one, k=k: attempt(one, k))  # type: ignore[misc]
-    return x, y
+    with suppress(SolverFailure):
+        section.solver.first_success(section.sizes, attempt)
 
 
 def lowest_unbounded(section: Section, vectors: Array) -> tuple[Array, list[float | None], Array]:

@@ -25,7 +25,7 @@ _LAST_DIGITS = 8 * EPSILON
 _PROBED_ENTRIES = 1000
 """Round-off is sampled up to four times. A matrix of this many entries is a sample by itself."""
 
-_ABOVE_NOISE = 10
+_ABOVE_NOISE = 2
 """An equation counts towards the rank if its singular value is this many times what round-off can give."""
 
 

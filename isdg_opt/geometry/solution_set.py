@@ -36,8 +36,8 @@ FunctionLike: TypeAlias = EntryLike | Mapping[str, float] | Weights | VectorLike
 
 REPRESENTATIVES = ("margin", "conditioned", "analytic", "nearest")
 
-_DEPTHS = (0, 1e-7, 1e-5, 1e-3)
-"""An optimum too near singular to reproduce the gain in floating point moves this far towards the centre."""
+_RETREATS = (0, 1e-7, 1e-5, 1e-3, 0.1, 0.5, 0.9, 1)
+"""A point that round-off keeps from reproducing the gain moves by these shares towards the reported cost."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,8 +146,7 @@ class SolutionSet:
             point = representatives.largest_margin(section)
         else:
             point = representatives.best_conditioned(section)
-        costs = [section.cost(section.cone.apply(point + depth * section.center)) for depth in _DEPTHS]
-        return next(filter(self.contains, costs), costs[0])
+        return self._member(point)
 
     def chebyshev_center(self) -> ChebyshevCenter:
         """The largest Frobenius ball in the normalised set, within its affine hull. Exact for a polytope."""
@@ -236,7 +235,7 @@ class SolutionSet:
         start = representatives.analytic_center(section)
         thin = None if thin is None else as_integer(thin, "thin")
         points = hit_and_run(section, start, as_integer(count, "count"), rng, thin)
-        return [section.cost(theta) for theta in section.cone.apply(points)]
+        return [self._member(point) for point in points]
 
     def __repr__(self) -> str:
         return encodable(f"SolutionSet({self._system.players[self._problem.i]!r}, {self._verdict.status})")
@@ -273,6 +272,14 @@ class SolutionSet:
                 "Use normalized('trace'), or give bounds in the structure."
             )
         return self._section
+
+    def _member(self, point: Array) -> Cost:
+        """The cost at a point of the section, checked against the gain itself."""
+        section, known = self._section, self._problem.embedding.apply(self._cones.known)
+        theta, scale = section.cone.apply(point), self._problem.space.function(section.normalization)
+        towards = known * (scale @ theta) / (scale @ known) - theta if scale @ known > 0 else 0 * theta
+        costs = (section.cost(theta + share * towards) for share in _RETREATS)
+        return next(filter(self.contains, costs), None) or section.cost(theta)
 
     def _scaled_prior(self, prior: Weights) -> Array:
         target = join(require_shape(self._system, prior, "prior").blocks)

@@ -4,7 +4,7 @@
 
 K is a product of semidefinite blocks and at most one second-order cone. The programs here have few equations
 and one large block, so each step solves for y alone, through the Schur complement. The direction is that of
-Helmberg, Kojima and Monteiro (HKM), with Mehrotra's predictor and corrector. What comes back is a proposal,
+Helmberg, Kojima and Monteiro (HKM), with a predictor and a corrector like Mehrotra's. What comes back is a proposal,
 which the caller checks.
 """
 
@@ -15,6 +15,7 @@ from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import lapack
 
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import smat, spans, svec
@@ -27,6 +28,13 @@ _PATIENCE = 5
 
 _TO_BOUNDARY = (0.9, 0.995)
 """The share of the way to the cone's boundary that a step takes: after a short predictor, and a full one."""
+
+_START = 5
+"""The dual point starts this many times as long as c: long enough to be well centred once it is feasible."""
+
+_ROUGH, _ROUGH_SIZE = 1e-5, 16
+"""While the error is above this, blocks from this size form their Schur complement in single precision. That
+takes half the time, and later steps remove the residual that it leaves."""
 
 _RIDGE = 1e-15
 """Added to the Schur complement's diagonal, in proportion, as it turns singular at a degenerate optimum."""
@@ -70,9 +78,10 @@ def _iterate(
 ) -> tuple[Array, Array]:
     """Step all programs together, and drop each when it has converged or stalled."""
     x, y = np.tile(cone.identity, (len(c), 1)), np.zeros(b.shape)
-    z = x * np.maximum(_length(c) / np.sqrt(cone.degree), accuracy)[:, None]
+    z = x * np.maximum(_START * _length(c) / np.sqrt(cone.degree), accuracy)[:, None]
     best_x, best_y = x.copy(), y.copy()
     least, waited, running = np.full(len(c), np.inf), np.zeros(len(c), int), np.arange(len(c))
+    single = A.astype(np.float32) if any(size >= _ROUGH_SIZE for _, size in cone.blocks) else A
     for _ in range(_MOST_STEPS):
         before_step()
         primal, dual = b - _apply(A, x), c - _combine(y, A) - z
@@ -86,21 +95,23 @@ def _iterate(
             break
         if not going.all():
             running, x, y, z, c, b, primal, dual = (v[going] for v in (running, x, y, z, c, b, primal, dual))
-            A = A[going] if A.ndim == 3 else A
-        dx, dy, dz = _step(cone, A, x, z, primal, dual)
+            A, single = (A[going], single[going]) if A.ndim == 3 else (A, single)
+        dx, dy, dz = _step(cone, A, x, z, primal, dual, single if error[going].min() > _ROUGH else A)
         x, y, z = x + dx, y + dy, z + dz
     return best_x, best_y
 
 
-def _step(cone: _Product, A: Array, x: Array, z: Array, primal: Array, dual: Array) -> tuple[Array, ...]:
+def _step(
+    cone: _Product, A: Array, x: Array, z: Array, primal: Array, dual: Array, rough: Array
+) -> tuple[Array, ...]:
     """Newton's step for ``A dx = primal``, ``A'dy + dz = dual`` and ``dx + {x dz z⁻¹} = σμ z⁻¹ - x``.
 
     ``{x v w}`` is the symmetric part of the matrix product. Eliminating dx and dz leaves the Schur
-    complement, whose entries are ``A_i · {x A_j z⁻¹}``.
+    complement, whose entries are ``A_i · {x A_j z⁻¹}``. ``rough`` is A in the precision for that.
     """
     parts = [kind(x[:, span], z[:, span]) for kind, span in cone.parts]
     places = [span for _, span in cone.parts]
-    schur = sum(part.schur(A[..., span]) for part, span in zip(parts, places))
+    schur = sum(part.schur(rough[..., span]) for part, span in zip(parts, places))
     schur *= 1 + _RIDGE * np.eye(A.shape[-2])
 
     def triple(u: Array, v: Array) -> Array:
@@ -111,19 +122,22 @@ def _step(cone: _Product, A: Array, x: Array, z: Array, primal: Array, dual: Arr
         dz = dual - _combine(dy, A)
         return target - triple(x, dz), dy, dz
 
-    def lengths(dx: Array, dz: Array, share: Array | float) -> Array:
-        """The steps along dx and along dz, at most 1, that go this share of the way to the boundary."""
-        rates = np.max([part.rates(dx[:, span], dz[:, span]) for part, span in zip(parts, places)], axis=0)
-        return (share / np.maximum(rates, share))[..., None]
+    def extremes(step: Array, of_dual: bool) -> tuple[Array, Array]:
+        found = np.hstack([part.eigenvalues(step[:, span], of_dual) for part, span in zip(parts, places)])
+        return found.min(axis=1, keepdims=True), found.max(axis=1, keepdims=True)
 
-    from_dual, gap = triple(x, dual), _dot(x, z)
+    from_dual, gap = triple(x, dual), _dot(x, z)[:, None]
     dx, _, dz = direction(-x)
-    along_x, along_z = lengths(dx, dz, 1.0)
-    reached = np.minimum(along_x, along_z)[:, 0]
-    centering = np.clip(_dot(x + along_x * dx, z + along_z * dz) / gap, 0, 1) ** (1 + 2 * reached**2)
+    # The predictor has dx/x = -1 - dz/z on the central path, and nearly so beside it. That saves a spectrum.
+    low, high = extremes(dz, of_dual=True)
+    along_x, along_z = 1 / np.maximum(1 + high, 1), 1 / np.maximum(-low, 1)
+    reached = np.minimum(along_x, along_z)
+    centering = np.clip(_dot(x + along_x * dx, z + along_z * dz)[:, None] / gap, 0, 1)
     inverse = np.hstack([part.inverse for part in parts])
-    dx, dy, dz = direction((centering * gap / cone.degree)[:, None] * inverse - x - triple(dx, dz))
-    along_x, along_z = lengths(dx, dz, np.interp(reached, (0, 1), _TO_BOUNDARY))
+    dx, dy, dz = direction(centering * gap / cone.degree * inverse - x - triple(dx, dz))
+    share = np.interp(reached, (0, 1), _TO_BOUNDARY)
+    along_x = share / np.maximum(-extremes(dx, of_dual=False)[0], share)
+    along_z = share / np.maximum(-extremes(dz, of_dual=True)[0], share)
     return along_x * dx, along_z * dy, along_z * dz
 
 
@@ -141,9 +155,9 @@ class _Orthant:
         """This cone's term of the Schur complement."""
         return (A * (self.x * self.inverse)[:, None]) @ A.swapaxes(-1, -2)
 
-    def rates(self, dx: Array, dz: Array) -> Array:
-        """The inverses of the steps along dx and dz that reach the boundary."""
-        return -np.stack([dx / self.x, dz * self.inverse]).min(axis=2)
+    def eigenvalues(self, step: Array, of_dual: bool) -> Array:
+        """Those of a step relative to x, or to z. At -1 the whole step just reaches the boundary."""
+        return step * self.inverse if of_dual else step / self.x
 
 
 class _Semidefinite:
@@ -153,8 +167,7 @@ class _Semidefinite:
         size = round(np.sqrt(x.shape[1]))
         self.shape = (len(x), size, size)
         roots = _each(np.linalg.cholesky, np.vstack([x, z]).reshape(-1, size, size))
-        self.root, self.whiteners = roots[: len(x)], _each(np.linalg.inv, roots)
-        self.dual_whitener = self.whiteners[len(x) :]
+        self.root, (self.whitener, self.dual_whitener) = roots[: len(x)], np.split(_inverses(roots), 2)
         self.inverse = (self.dual_whitener.swapaxes(1, 2) @ self.dual_whitener).reshape(x.shape)
 
     def triple(self, u: Array, v: Array) -> Array:
@@ -166,14 +179,14 @@ class _Semidefinite:
         stacked = np.broadcast_to(A.reshape(-1, rows * size, size), (count, rows * size, size))
         schur, chunk = np.empty((count, rows, rows)), max(1, _CACHED_ENTRIES // (rows * size**2))
         for some in (slice(start, start + chunk) for start in range(0, count, chunk)):
-            half = (stacked[some] @ self.root[some]).reshape(-1, rows, size, size)
-            scaled = (self.dual_whitener[some, None] @ half).reshape(-1, rows, size**2)
+            half = (stacked[some] @ self.root[some].astype(A.dtype)).reshape(-1, rows, size, size)
+            scaled = (self.dual_whitener[some, None].astype(A.dtype) @ half).reshape(-1, rows, size**2)
             schur[some] = scaled @ scaled.swapaxes(1, 2)
         return schur
 
-    def rates(self, dx: Array, dz: Array) -> Array:
-        moves = self.whiteners @ np.vstack([dx, dz]).reshape(self.whiteners.shape)
-        return -_each(np.linalg.eigvalsh, moves @ self.whiteners.swapaxes(1, 2))[:, 0].reshape(2, -1)
+    def eigenvalues(self, step: Array, of_dual: bool) -> Array:
+        whitener = self.dual_whitener if of_dual else self.whitener
+        return _each(np.linalg.eigvalsh, whitener @ step.reshape(self.shape) @ whitener.swapaxes(1, 2))
 
 
 class _SecondOrder:
@@ -192,10 +205,10 @@ class _SecondOrder:
         weight = _dot(self.x, self.inverse * self.J)[:, None, None]
         return outer + outer.swapaxes(1, 2) - weight * ((A * self.J) @ A.swapaxes(-1, -2))
 
-    def rates(self, dx: Array, dz: Array) -> Array:
-        point, step = np.stack([self.x, self.z]), np.stack([dx, dz])
+    def eigenvalues(self, step: Array, of_dual: bool) -> Array:
+        point = self.z if of_dual else self.x
         middle, product = (_dot(step, v * self.J) / _dot(point, point * self.J) for v in (point, step))
-        return np.sqrt(np.maximum(middle**2 - product, 0)) - middle
+        return middle[:, None] + np.outer(np.sqrt(np.maximum(middle**2 - product, 0)), (-1, 1))
 
 
 class _Product:
@@ -238,6 +251,13 @@ def _each(routine: Callable[..., Array], *stacks: Array) -> Array:
             with suppress(np.linalg.LinAlgError):
                 found[k] = routine(*matrices)
         return found
+
+
+def _inverses(roots: Array) -> Array:
+    """Of lower triangular matrices. NumPy's one call for the stack is faster only while they are small."""
+    if roots.shape[1] < _ROUGH_SIZE / 2:
+        return _each(np.linalg.inv, roots)
+    return np.array([lapack.dtrtri(root.T)[0].T for root in roots])
 
 
 def _apply(A: Array, x: Array) -> Array:

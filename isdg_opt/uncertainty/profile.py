@@ -29,7 +29,7 @@ from isdg_opt.tolerances import RESOLUTION
 from isdg_opt.uncertainty.intervals import natural_limits
 from isdg_opt.uncertainty.metric import Metric
 from isdg_opt.uncertainty.nash_test import unabsorbed
-from isdg_opt.uncertainty.nearest import CENTERING_FLOOR
+from isdg_opt.uncertainty.nearest import CENTERING_FLOOR, active_ranks
 
 _MARGIN = 1.1
 """Intervals are at least this many times the normal width, for what a first-order theory leaves out."""
@@ -81,7 +81,8 @@ class Profile:
         self.cone = self.space.rule_cone.centered(self.space.point(self.theta), CENTERING_FLOOR)
         self.scale = self._function(self.problem.rules.normalization.vector)
         self.rows = self.cone.embedding.adjoint(self.problem.rows)
-        self.surplus = unabsorbed(self.problem, self.theta)
+        self._counts: dict[tuple[int, ...], int] = {}
+        self.surplus = self._unabsorbed(self.theta)
         whitener, compliance = metric.linearize(None, self.theta)
         residual = whitener @ compliance @ self.problem.rows @ self.theta
         self.least = 0.0 if explained else float(np.linalg.norm(residual, metric.norm))
@@ -120,14 +121,19 @@ class Profile:
                 if answer is None or end.is_settled or len(end.values) == _REWEIGHTINGS:
                     continue
                 try:
-                    blocks = self.space.admissible(self.cone.embedding.apply(answer[0]))
-                    program, radius = self._program(self.space.theta(blocks))
+                    program, radius = self._program(self.cone.embedding.apply(answer[0]))
                     waiting.append((end, Question(program, end.function, radius)))
                 except (SolverFailure, np.linalg.LinAlgError):
                     end.values.append(-np.inf)
 
     def _function(self, vector: Array) -> Array:
         return self.cone.embedding.adjoint(self.space.function(vector))
+
+    def _unabsorbed(self, theta: Array) -> int:
+        """The count is that of a generic cost with the same ranks, so it is found once for each."""
+        if (ranks := tuple(active_ranks(self.problem, self.space.point(theta)))) not in self._counts:
+            self._counts[ranks] = unabsorbed(self.problem, theta)
+        return self._counts[ranks]
 
     def _program(self, theta: Array) -> tuple[ResidualProgram, float]:
         """The program with the weights of ``theta``, and the largest residual that it admits."""
@@ -143,7 +149,7 @@ class Profile:
         # Estimated weights add variance where there are more equations than unknowns. A weight that is
         # zero here, and not at the best fit, may truly be zero: it then adds a degree of freedom.
         spare = nu - self.surplus
-        q = 1 + max(0, unabsorbed(self.problem, theta) - self.surplus)
+        q = 1 + max(0, self._unabsorbed(theta) - self.surplus)
         chance = q * special.fdtri(q, spare - q + 1, self.level) * (nu + least**2) / (spare - q + 1)
         chance = max(chance, (_MARGIN * special.ndtri((1 - self.level) / 2)) ** 2)
         return program, float(np.sqrt(least**2 + chance))

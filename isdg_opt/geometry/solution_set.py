@@ -23,13 +23,10 @@ from isdg_opt.inverse.solver import Solver
 from isdg_opt.model.arrays import Array, VectorLike, as_choice, as_integer, as_number
 from isdg_opt.model.coordinates import join
 from isdg_opt.model.cost import Cost, Weights, require_shape
-from isdg_opt.model.entries import as_entries, as_function, as_normalization, entrywise
+from isdg_opt.model.entries import EntryLike, as_entries, as_function, as_normalization, entrywise
 from isdg_opt.printing import encodable
 from isdg_opt.table import Table
 from isdg_opt.tolerances import GAIN_TOLERANCE
-
-EntryLike: TypeAlias = str | tuple[str | int, ...]
-"""``"Q[x1,x2]"``, ``"Q[x1]"``, ``"R[u1]"``, ``("Q", a, b)`` or ``("R", j, a, b)``."""
 
 FunctionLike: TypeAlias = EntryLike | Mapping[str, float] | Weights | VectorLike
 """An entry, ``{entry: coefficient}``, ``Weights`` for an inner product, or one coefficient an entry."""

@@ -4,8 +4,8 @@
 
 K is a product of semidefinite blocks and at most one second-order cone. The programs here have few equations
 and one large block, so each step solves for y alone, through the Schur complement. The direction is that of
-Helmberg, Kojima and Monteiro (HKM), with a predictor and a corrector like Mehrotra's. What comes back is a proposal,
-which the caller checks.
+Helmberg, Kojima and Monteiro (HKM), with a predictor and a corrector like Mehrotra's. What comes back is a
+proposal, which the caller checks.
 """
 
 from __future__ import annotations

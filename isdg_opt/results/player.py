@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from isdg_opt.errors import ConvergenceError, warn
-from isdg_opt.geometry.solution_set import EntryLike, SolutionSet
+from isdg_opt.geometry.solution_set import SolutionSet
 from isdg_opt.inverse.certificate import Certificate, Status, Verdict
 from isdg_opt.inverse.observed import Observed
 from isdg_opt.inverse.problem import Problem
@@ -19,7 +19,7 @@ from isdg_opt.inverse.solver import Solver
 from isdg_opt.io.files import PathLike
 from isdg_opt.model.arrays import Array, as_choice, as_integer, as_level
 from isdg_opt.model.cost import Cost
-from isdg_opt.model.entries import Entry, as_entries
+from isdg_opt.model.entries import Entry, EntryLike, as_entries
 from isdg_opt.printing import encodable
 from isdg_opt.results.conditions import Condition, condition_names
 from isdg_opt.results.error_bars import Resampling, find_intervals
@@ -196,11 +196,12 @@ class PlayerResult:
                 count=resamples, seed=seed, workers=workers, checkpoint=checkpoint, progress=progress
             )
             self._intervals[key] = find_intervals(self, *key, options)
-        if self._intervals[key].rejected:
-            warn(
-                f"The data contradicts the structure for {self.name}, so the intervals cover nothing real.", 2
-            )
-        return self._intervals[key]
+        if (found := self._intervals[key]).rejected:
+            cause = f"The data contradicts the structure for {self.name}"
+            if found.doubtful:
+                cause = f"No cost fits the estimate for {self.name}, and the doubts may be why"
+            warn(f"{cause}, so the intervals cover nothing real.", stacklevel=2)
+        return found
 
     def narrowing(self, level: float = 0.95) -> Table:
         """How the solution set shrinks as the conditions are added, one by one.
@@ -219,7 +220,7 @@ class PlayerResult:
             if player.has_intervals and not player.is_rejected(level):
                 low, high = player.intervals(level, self._problem.rules.entries()).ends.T[:2]
                 record |= {"mean width": np.mean(high - low), "largest width": np.max(high - low)}
-            if player.test:
+            if player.test and player.test.testable:
                 record["p-value"] = player.test.rounded
             records.append(record)
         widths = f"{100 * level:g}% intervals" if self._metric.noisy else "ranges"

@@ -78,13 +78,13 @@ class RoundedGains:
     def ends(self, entries: Sequence[Entry]) -> tuple[Array, str]:
         """Each entry's least and largest value on the enclosure, and what to say if there is none."""
         limits, cone = natural_limits(self.metric, entries), self._enclosure
-        normalization = self.problem.rules.normalization.vector
-        section = isinstance(cone, SlackCone) and section_at(self.problem, cone, normalization, self.solver)
-        if not section:
-            return (
-                limits,
-                f"They are widened to all that the scale allows. {cone if isinstance(cone, str) else ''}",
-            )
+        if cone is None:
+            return limits[:, ::-1], ""  # The reversed limits are an empty range.
+        if isinstance(cone, str):
+            return limits, f"{cone} So the ranges are widened to all that the scale allows."
+        section = section_at(self.problem, cone, self.problem.rules.normalization.vector, self.solver)
+        if section is None:
+            return limits, "The normalising entry may be zero, so the ranges are widened without limit."
         found = entry_ranges(section, entries, lambda vectors: value_ranges(section, vectors))
         return np.clip([tuple(one) for one in found], limits[:, :1], limits[:, 1:]), ""
 

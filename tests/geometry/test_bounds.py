@@ -23,6 +23,8 @@ def test_every_entrys_range_agrees_with_a_plain_program(curved):
 
 
 def test_threads_do_not_change_the_bounds():
+    """Threaded BLAS changes the last digits of M_i. The coordinates, and so the solver's path, must not
+    depend on them, as the eigenvectors of a nearly round centre would."""
     game, found = isdg.random_game(6, (1, 1)), []
     for threads in (1, 2):
         with threadpool_limits(threads):
@@ -88,3 +90,10 @@ def test_ratios_follow_a_change_of_units(curved):
     expected = np.array(list(cone.ratio_bounds("Q[x1,x3]", "R[u1]"))) / 1e-4
     assert list(moved.ratio_bounds("Q[x1,x3]", "R[u1]")) == pytest.approx(expected, rel=1e-5)
     assert all(map(moved.contains, [moved.chebyshev_center().cost, *moved.sample(5, seed=0)]))
+
+
+def test_a_large_sets_bounds_do_not_depend_on_the_solver():
+    game, entries = isdg.random_game(16, (2, 1), seed=0), ["Q[x1]", "Q[x2,x5]", "R[u1_1]"]
+    ours, clarabel = (player_of(game, solver=s).intervals(entries=entries).ends for s in ("auto", "clarabel"))
+    np.testing.assert_allclose(ours, clarabel, atol=1e-6)
+    assert ours[0, 0] == 0

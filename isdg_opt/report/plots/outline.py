@@ -8,14 +8,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull
 
+from isdg_opt.geometry.face import VISIBLE
+from isdg_opt.geometry.ranges import NEGLIGIBLE
 from isdg_opt.geometry.solution_set import SolutionSet
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join, split
 from isdg_opt.model.cost import Weights
 from isdg_opt.model.entries import Entry
+from isdg_opt.tolerances import DEFINITE, SOLVER_ACCURACY, SOLVER_NOISE
 
-_FLAT = 1e-5
-_LISTED_DIMENSION = 10
+_FLAT = SOLVER_NOISE
+"""A hull no thicker than this share of its extent is flat, as extreme points are no more accurate."""
+
+_LISTED_DIMENSION, _POLYTOPE_PROGRAMS = 10, 500
+"""A polytope's vertices are listed up to this dimension. Beyond it, so many programs find those that show."""
 
 
 class Outline(NamedTuple):
@@ -45,10 +51,10 @@ def outline(cone: SolutionSet, entries: Sequence[Entry], member: Weights, budget
     # At unit trace the cone is compact. Where the user's scale vanishes there, their set goes to infinity.
     lifted = np.vstack([functions, cone._normalization.vector])
     points, exact = _projected(cone.normalized("trace"), lifted, sizes, budget)
-    points = np.where(np.abs(points) > 1e-7 * np.abs(points).max(axis=0), points, 0.0)
+    points = np.where(np.abs(points) > NEGLIGIBLE * np.abs(points).max(axis=0), points, 0.0)
     points = _clipped(points, points[:, -1])
     scale = points[:, -1]
-    finite = scale > 1e-9 * scale.max()
+    finite = scale > DEFINITE * scale.max()
     extreme, rays = points[finite, :-1] / scale[finite, None], points[~finite, :-1]
     inner = functions @ join(member.blocks)
     near = extreme if exact else extreme[scale[finite] >= 0.1 * scale.max()]
@@ -61,7 +67,7 @@ def outline(cone: SolutionSet, entries: Sequence[Entry], member: Weights, budget
     for j, sign in walls:
         region = corners(_clipped(region, reach[j] - sign * region[:, j]))
         extreme = extreme[sign * extreme[:, j] <= reach[j]]
-    cuts = [region[sign * region[:, j] >= reach[j] * (1 - 1e-9)] for j, sign in walls]
+    cuts = [region[sign * region[:, j] >= reach[j] * (1 - DEFINITE)] for j, sign in walls]
     exits = np.array([cut.mean(axis=0) for cut in cuts if len(cut)]).reshape(-1, len(entries))
     return Outline(corners(region), extreme, exits, exact)
 
@@ -83,7 +89,7 @@ def flattened(points: Array) -> Array:
 def _directions(points: Array) -> tuple[Array, Array]:
     """Linear functions that vary over the points, and ones that do not. Fixed coordinates are in neither."""
     extent = np.ptp(points, axis=0)
-    varies = extent > 1e-6 * np.abs(points).max(axis=0)
+    varies = extent > VISIBLE * np.abs(points).max(axis=0)
     if not varies.any():
         return points[:0], points[:0]
     scaling = np.eye(len(extent))[varies] / extent[varies, None]
@@ -102,7 +108,7 @@ def _projected(
 
     if cone.is_polytope and cone.dimension <= _LISTED_DIMENSION:
         return np.array([functions @ join(vertex.blocks) for vertex in cone.vertices()]), True
-    points, complete = _refined(furthest, len(functions), 500 if cone.is_polytope else budget)
+    points, complete = _refined(furthest, len(functions), _POLYTOPE_PROGRAMS if cone.is_polytope else budget)
     return points, complete and cone.is_polytope
 
 
@@ -122,7 +128,7 @@ def _refined(furthest: Callable[[Array], Array], size: int, budget: int) -> tupl
         normals = hull.equations[:, :-1]
         edges = hull.points[hull.simplices[:, 1:]] - hull.points[hull.simplices[:, :1]]
         areas = np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2)))
-        areas[(normals @ settled.T).max(axis=1, initial=0) > 1 - 1e-10] = -1
+        areas[(normals @ settled.T).max(axis=1, initial=0) > 1 - SOLVER_ACCURACY] = -1
         if areas[facet := areas.argmax()] < 0:
             return corners(points), True
         point = furthest(normals[facet] @ along)

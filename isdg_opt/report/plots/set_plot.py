@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
@@ -15,21 +16,29 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy.spatial import ConvexHull
 
 from isdg_opt.errors import InputError, IsdgError
+from isdg_opt.geometry.face import VISIBLE
+from isdg_opt.geometry.ranges import NEGLIGIBLE
 from isdg_opt.geometry.solution_set import SolutionSet
 from isdg_opt.model.arrays import Array
-from isdg_opt.model.entries import Entry, as_entries
+from isdg_opt.model.entries import Entry, EntryLike, as_entries
 from isdg_opt.report.plots import canvas
 from isdg_opt.report.plots.canvas import BLUE, GREEN, ORANGE, short
 from isdg_opt.report.plots.outline import Outline, flattened, outline
-from isdg_opt.report.selection import diagonal_entries, require_player
-from isdg_opt.report.summary import SHOWN_ENTRIES
+from isdg_opt.report.selection import SHOWN_ENTRIES, diagonal_entries, require_player
 from isdg_opt.results.player import PlayerResult
+from isdg_opt.tolerances import ROUND_OFF
+
+_PROGRAMS, _LARGE_SAVING = {2: 48, 3: 100}, 3
+"""Extreme points enough for a smooth outline, by its dimension. A large cost gets this many times fewer."""
+
+_ALIKE = 0.95
+"""Two entries with this correlation over the set would draw it as little more than a line."""
 
 _AREA: dict[str, Any] = {"facecolor": to_rgba(BLUE, 0.2), "edgecolor": BLUE, "linewidth": 1.2}
 
 
 def plot_solution_set(
-    player: PlayerResult, entries: Sequence[Any] | None = None, *, ax: Axes | None = None
+    player: PlayerResult, entries: Sequence[EntryLike] | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """The normalised set, with its Chebyshev centre, its extreme points and the reported cost.
 
@@ -37,7 +46,9 @@ def plot_solution_set(
     infeasible gain the set is that of the nearest gain with a cost. It does not show the gain's noise.
 
     Args:
+        player: one of a result's ``players``.
         entries: two or three, such as ``["Q[x1,x1]", "R[u1,u1]"]``. By default, two that vary.
+        ax: where to draw. By default a new figure is made.
     """
     system = require_player(player).system
     chosen = None if entries is None else as_entries(system, entries)
@@ -45,19 +56,19 @@ def plot_solution_set(
         raise InputError("A solution set is drawn along two or three different entries. Name that many.")
     three_d = chosen is not None and len(chosen) == 3
     size, name, cost = (5.5, 5.2) if three_d else (5.0, 4.2), short(player.name), player.cost
-    if player.certificate is None or cost is None:
+    if cost is None:
         state = "not known" if player.certificate is None else "empty"
         message = f"The solution set is {state}. {player.reason or ''}"
         return canvas.notice(canvas.axes_for(ax, size, three_d), name, message)
 
     cone = (player.nearest or player).solution_set
     chosen = chosen or _default_entries(player, cone)
-    budget = (100 if three_d else 48) // (1 if len(player.entries) <= SHOWN_ENTRIES else 3)
+    budget = _PROGRAMS[len(chosen)] // (1 if len(player.entries) <= SHOWN_ENTRIES else _LARGE_SAVING)
     shape = outline(cone, chosen, cost, budget)
     reported = np.array([[entry.of(cost) for entry in chosen]])
 
     ax = canvas.axes_for(ax, size, three_d)
-    items: dict[str, Any] = {}
+    items: dict[str, Artist] = {}
     if len(shape.corners) > 1:
         items["Solution set" if shape.exact else "Solution set (inner hull)"] = _draw_hull(ax, shape)
         small = 5 if shape.exact else 3
@@ -78,7 +89,8 @@ def plot_solution_set(
     subject = "the estimated gain" if player.test else "the gain"
     title = f"{name}: costs that explain {subject}"
     if player.nearest:
-        title = f"{name}: no cost explains {subject}\nThe set of the nearest gain that has one"
+        finding = "explains" if player.certificate else "was found for"
+        title = f"{name}: no cost {finding} {subject}\nThe set of the nearest gain that has one"
     names = (short(entry.label(system)) for entry in chosen)
     canvas.label(ax, f"{title}\nat the scale {player.normalization}", *names)
     canvas.legend(ax, items)
@@ -100,10 +112,10 @@ def _default_entries(player: PlayerResult, cone: SolutionSet) -> list[Entry]:
     values = np.array([[entry.of(member) for member in members] for entry in entries])
     moves = values - values.mean(axis=1, keepdims=True)
     sizes = np.linalg.norm(moves, axis=1)
-    varying = sizes > 1e-7 * np.abs(values).max(axis=1) + 1e-14 * np.abs(values).max()
+    varying = sizes > NEGLIGIBLE * np.abs(values).max(axis=1) + ROUND_OFF * np.abs(values).max()
     first, *others = np.argsort(~varying, kind="stable")
     independent = [
-        k for k in others if varying[k] and abs(moves[k] @ moves[first]) < 0.95 * sizes[k] * sizes[first]
+        k for k in others if varying[k] and abs(moves[k] @ moves[first]) < _ALIKE * sizes[k] * sizes[first]
     ]
     return sorted([entries[first], entries[(independent or others)[0]]])
 
@@ -112,7 +124,7 @@ def _mark(ax: Axes, points: Array, gid: str, marker: str, size: float, **style: 
     return ax.plot(*points.T, ls="none", marker=marker, ms=size, gid=gid, zorder=5, **style)[0]
 
 
-def _draw_hull(ax: Axes, shape: Outline) -> Any:
+def _draw_hull(ax: Axes, shape: Outline) -> Artist:
     """An unbounded set has no edge line, as the place where it is cut off is no boundary."""
     corners, area = shape.corners, _AREA.copy()
     if len(shape.exits):
@@ -144,7 +156,7 @@ def _frame(ax: Axes, corners: Array) -> None:
     for axis, values in zip("xyz", corners.T):
         low, high = values.min(), values.max()
         size = max(abs(low), abs(high))
-        margin = 0.07 * (high - low) if high - low > 1e-6 * size else 0.5 * size or 1.0
+        margin = 0.07 * (high - low) if high - low > VISIBLE * size else 0.5 * size or 1.0
         getattr(ax, f"set_{axis}lim")(low - margin, high + margin)
     ax.locator_params(nbins=5)
     ax.ticklabel_format(scilimits=(-3, 5), useOffset=False)

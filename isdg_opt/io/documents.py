@@ -7,7 +7,6 @@ import math
 import re
 import tomllib
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from isdg_opt.errors import InputError
 from isdg_opt.io import limits
 from isdg_opt.io.files import PathLike, as_path, read_bytes
 from isdg_opt.io.text import decode
+from isdg_opt.model.arrays import Json
 
 _STRING = r'"(?:[^"\\\n]++|\\.)*+"'
 _STRING_OR_REST = re.compile(_STRING + "?")
@@ -29,13 +29,13 @@ class _Refused(Exception):
     """A piece of text that Python's parser accepts and strict JSON does not."""
 
 
-def read_json(path: PathLike) -> Any:
+def read_json(path: PathLike) -> Json:
     """The value in a JSON file, in any Unicode encoding. Repeated keys, NaN and infinity are refused."""
     path = as_path(path)
     return parse_json(decode(read_bytes(path, limits.MAX_JSON_BYTES), str(path))[0], str(path))
 
 
-def parse_json(text: str, source: str) -> Any:
+def parse_json(text: str, source: str) -> Json:
     limits.require_nesting(_bracket_depth(text), source)
     try:
         return json.loads(text, object_pairs_hook=_unique, parse_constant=_finite, parse_float=_finite)
@@ -60,13 +60,13 @@ def parse_json(text: str, source: str) -> Any:
         raise InputError(f"{source} holds a number with thousands of digits. Shorten it.") from None
 
 
-def read_toml(path: PathLike) -> dict[str, Any]:
+def read_toml(path: PathLike) -> dict[str, Json]:
     """The table in a TOML file, in any Unicode encoding."""
     path = as_path(path)
     text, _ = decode(read_bytes(path, limits.MAX_TOML_BYTES), str(path))
     # The parser takes time and memory quadratic in the number of parts of a dotted key.
     levels = limits.MAX_NESTING + 1
-    document: dict[str, Any] = {}
+    document: dict[str, Json] = {}
     try:
         if not _LONG_TOML_KEY.search(text):
             document = tomllib.loads(text)
@@ -82,10 +82,10 @@ def read_toml(path: PathLike) -> dict[str, Any]:
     return document
 
 
-def nesting(value: Any) -> int:
+def nesting(value: object) -> int:
     """How many levels of lists and mappings ``value`` has, counting no further than just past the limit."""
     levels = 0
-    layer = [value]
+    layer: list[object] = [value]
     while levels <= limits.MAX_NESTING:
         containers = {id(item): item for item in layer if isinstance(item, list | tuple | dict)}
         if not containers:
@@ -108,7 +108,7 @@ def _bracket_depth(text: str) -> int:
     return int(np.cumsum(steps, dtype=np.int8).max(initial=0))
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _unique(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
     mapping = dict(pairs)
     if len(mapping) < len(pairs):
         raise _Refused("key", Counter(key for key, _ in pairs).most_common(1)[0][0])

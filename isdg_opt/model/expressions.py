@@ -16,6 +16,7 @@ import math
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -124,7 +125,7 @@ class Expression:
     what: str
     root: Node
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """The names that need a value, in the order of their first use. ``pi`` is not among them."""
         return tuple(name for name in self.symbols("name") if name not in CONSTANTS)

@@ -64,3 +64,14 @@ def save_v73():
         return path
 
     return save
+
+
+@pytest.fixture
+def table(write):
+    """Write columns, given by their headings, as a CSV file with every digit."""
+
+    def table(columns, name="data.csv"):
+        cells = [column.tolist() if isinstance(column, np.ndarray) else column for column in columns.values()]
+        return write("".join(",".join(map(str, row)) + "\n" for row in [columns, *zip(*cells)]), name)
+
+    return table

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from isdg_opt.io.games.game_file import load_game
@@ -48,3 +49,29 @@ def test_the_platoon_as_published(reference):
     assert_array_equal(data.x[0, :, 3], table["IVS8"][kept])
     assert_allclose(data.x[0, :, 0], table["Speed7"][kept] - table["Speed7"][kept].mean(), atol=1e-12)
     assert_allclose(data.u[2][0, :, 0], np.gradient(table["Speed9"], table["Time"])[kept], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("names", "twin"),
+    [
+        (["day1_rad.csv", "day2_deg.csv"], ["day1_rad.csv", "day2_rad.csv"]),
+        *(([name], ["clean_trials.csv"]) for name in ("t_slash_ms.csv", "ros_simtime.csv", "trial_none.csv")),
+        (["pandas_multi.xlsx"], ["clean_trials.csv"]),
+        *(([name], ["clean.csv"]) for name in ("one.lvm", "seg.lvm", "dspace.mat", "simulink_scope.mat")),
+        *(([name], ["clean.csv"]) for name in ("dspace.csv", "ros_wall.csv", "vicon2.csv", "named_v4.mat")),
+        *(
+            ([name], ["clean.csv"])
+            for name in ("pandas_timedelta.csv", "matlab_timetable.csv", "r_table.txt")
+        ),
+        (["plotj_topics.csv"], ["clean.csv"]),
+        (["human_50hz.csv", "robot_25hz.csv"], ["clean.csv"]),
+    ],
+)
+def test_a_lab_export_reads_like_its_twin(names, twin, reference, rows_of):
+    folder = reference / "faults" / "files"
+    system = load_game(folder / "game.json").system
+    found, clean = (
+        rows_of(load_trajectories([folder / n for n in files], system)) for files in (names, twin)
+    )
+    # The file in degrees was rounded to six decimals.
+    assert_allclose(found, clean[:: 2 if "robot_25hz.csv" in names else 1], rtol=0, atol=1e-8)

@@ -19,6 +19,7 @@ from isdg_opt.io.array_files.stored import (
     Variable,
     cell_array,
     damaged,
+    is_cell,
     text_rows,
 )
 from isdg_opt.io.extras import require
@@ -102,8 +103,9 @@ class _Reader:
             self._holds_references(group[k]) and not _matlab_class(group[k]) for k in fields
         ):
             return fields
-        shape = next(iter(fields.values())).shape
-        return cell_array([{k: cells[at] for k, cells in fields.items()} for at in np.ndindex(shape)], shape)
+        arrays = {name: cells for name, cells in fields.items() if is_cell(cells)}
+        shape = next(iter(arrays.values())).shape
+        return cell_array([{k: cells[at] for k, cells in arrays.items()} for at in np.ndindex(shape)], shape)
 
     def _sparse(self, group: Group) -> Variable:
         parts = {

@@ -139,7 +139,7 @@ def from_scipy(
     """A value as SciPy and mat-io return it, in the forms of ``stored``. ``convert`` is for what it holds."""
     convert = convert or (lambda item: from_scipy(item, budget))
     if scipy.sparse.issparse(value):
-        budget.take_numbers(np.shape(value))  # type: ignore[arg-type]
+        budget.take_numbers(value.shape)  # type: ignore[attr-defined]
         matrix = scipy.sparse.csc_array(value)
         matrix.check_format(full_check=True)
         return matrix.toarray()

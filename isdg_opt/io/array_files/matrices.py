@@ -16,7 +16,7 @@ from isdg_opt.io import limits
 from isdg_opt.io.array_files.stored import Budget, Unreadable, Variable, cell_array
 from isdg_opt.io.atomic import write_atomic
 from isdg_opt.io.files import PathLike, as_path, open_archive, read_bytes, reading
-from isdg_opt.model.arrays import Array, is_sequence
+from isdg_opt.model.arrays import Array
 
 SUFFIXES = (".mat", ".npz")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
@@ -106,7 +106,7 @@ def _items(values: Mapping[str, object]) -> Iterator[tuple[str, object]]:
 
 
 def _is_list(value: object, of: type) -> bool:
-    return is_sequence(value) and all(isinstance(item, of) for item in value)
+    return isinstance(value, list | tuple) and all(isinstance(item, of) for item in value)
 
 
 def _plain(value: object, name: str) -> Array:
@@ -119,7 +119,7 @@ def _plain(value: object, name: str) -> Array:
 def _for_matlab(value: object, name: str) -> object:
     if isinstance(value, Mapping):
         return {key: _for_matlab(item, key) for key, item in _items(value)}
-    if is_sequence(value) and not _is_list(value, numbers.Number):
+    if isinstance(value, list | tuple) and not _is_list(value, numbers.Number):
         return cell_array([_for_matlab(item, name) for item in value])
     array = _plain(value, name)
     # MATLAB's integers would round whatever they are multiplied with.
@@ -130,7 +130,7 @@ def _flat(value: object, name: str) -> Iterator[tuple[str, Array]]:
     if isinstance(value, Mapping):
         for key, item in _items(value):
             yield from _flat(item, f"{name}_{key}" if name else key)
-    elif is_sequence(value) and not (_is_list(value, numbers.Number) or _is_list(value, str)):
+    elif isinstance(value, list | tuple) and not (_is_list(value, numbers.Number) or _is_list(value, str)):
         for k, item in enumerate(value, start=1):
             yield from _flat(item, f"{name}_{k}" if name[-1].isdigit() else f"{name}{k}")
     else:

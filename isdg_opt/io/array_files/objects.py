@@ -27,6 +27,7 @@ from isdg_opt.io.array_files.stored import (
     is_cell,
 )
 from isdg_opt.io.extras import require
+from isdg_opt.model.arrays import Array
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -122,20 +123,10 @@ def _simplified(kind: str, fields: dict[str, Variable]) -> Variable:
 
 def _timeseries(fields: dict[str, Variable]) -> Variable:
     """Even times are stored as a start, an increment and a length."""
-    data, time = (
-        next(
-            (v for address in addresses if isinstance(v := follow(fields, address), np.ndarray) and v.size),
-            None,
-        )
-        for addresses in (("Data_", "Data"), ("Time_", "TimeInfo.Time_", "Time"))
-    )
-    start, step, size = (follow(fields, f"TimeInfo.{name}") for name in ("Start_", "Increment_", "Length"))
-    if (
-        time is None
-        and data is not None
-        and all(isinstance(v, np.ndarray) and v.size == 1 for v in (start, step, size))
-    ):
-        time = np.ravel(start) + np.ravel(step) * np.arange(min(int(np.ravel(size)[0]), data.size))
+    data, time = _array(fields, "Data_", "Data"), _array(fields, "Time_", "TimeInfo.Time_", "Time")
+    start, step, size = (_array(fields, f"TimeInfo.{name}") for name in ("Start_", "Increment_", "Length"))
+    if time is None and not (data is None or start is None or step is None or size is None):
+        time = start.item() + step.item() * np.arange(min(int(size.item()), data.size))
     if data is None or time is None:
         return Unreadable("The timeseries is empty, or stored in an unknown way. Save its Time and Data.")
     # With three axes, time runs along the last.
@@ -149,3 +140,9 @@ def _timeseries(fields: dict[str, Variable]) -> Variable:
         if isinstance(unit := follow(fields, address), str):
             record.units[key] = unit
     return record
+
+
+def _array(fields: dict[str, Variable], *addresses: str) -> Array | None:
+    """The first of these that is there and not empty."""
+    values = (follow(fields, address) for address in addresses)
+    return next((value for value in values if isinstance(value, np.ndarray) and value.size), None)

@@ -80,7 +80,7 @@ def game_from_dict(document: object, source: str = "The game") -> Game:
         raise InputError(f"{source}: {error}") from None
 
 
-def game_to_json(game: Game) -> str:
+def game_to_json(game: Game | System) -> str:
     """The text of a game file, with one matrix row a line and every digit kept."""
     return as_json(_document(game)) + "\n"
 
@@ -118,13 +118,13 @@ def _document(game: object) -> dict[str, Json]:
 
 
 def _require_format(version: object, source: str) -> None:
-    number = isinstance(version, numbers.Real) and not isinstance(version, bool)
-    if number and version > GAME_FORMAT:
+    number = float(version) if isinstance(version, numbers.Real) and not isinstance(version, bool) else None
+    if number is not None and number > GAME_FORMAT:
         raise InputError(
             f"{source} has format {version}, but this version of isdg-opt reads only format {GAME_FORMAT}. "
             "Upgrade isdg-opt."
         )
-    if not number or version != GAME_FORMAT:
+    if number != GAME_FORMAT:
         raise InputError(f"{source}: format must be the number {GAME_FORMAT}. Correct it, or leave it out.")
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,10 @@ from isdg_opt.io.documents import parse_json
 from isdg_opt.io.games.keys import KEYS
 from isdg_opt.model.arrays import Array, count, dims
 
+Entry: TypeAlias = Any
+"""A variable on its way to a game file's value: arrays, text, and lists or mappings of them, nested in
+whatever way the user saved them. ``game_from_dict`` checks it."""
+
 _BY_PLAYER = ("B", "D", "K", "Q", "R", "noise", "controls")
 _NUMBERED = re.compile(r"(B|C|D|E|K|Q|R|controls)_?([0-9]{1,4})(?:_([0-9]{1,4}))?")
 _CHANNEL = re.compile(r"noise([0-9]{1,4})_(C|D[0-9]*)")
@@ -22,12 +26,12 @@ _CHANNEL = re.compile(r"noise([0-9]{1,4})_(C|D[0-9]*)")
 
 def game_document(variables: dict[str, Variable], *, matlab: bool) -> tuple[dict[str, object], list[str]]:
     """The game as ``game_from_dict`` takes it, and the names of the variables that are no part of it."""
-    left: dict[str, Any] = {
+    left: dict[str, Entry] = {
         name: _decoded(value, name)
         for name, value in variables.items()
         if name != "meta" and not _is_empty(value)
     }
-    document: dict[str, Any] = {}
+    document: dict[str, Entry] = {}
     for key in ("A", "C", "E", "states", "players"):
         if key in left:
             document[key] = _nested(left.pop(key), key)
@@ -63,7 +67,7 @@ def game_document(variables: dict[str, Variable], *, matlab: bool) -> tuple[dict
     return {key: value for key, value in document.items() if value is not None}, list(left)
 
 
-def _is_empty(value: Any) -> bool:
+def _is_empty(value: Entry) -> bool:
     return isinstance(value, np.ndarray) and not value.size
 
 
@@ -83,7 +87,7 @@ def _plain(value: object, name: str) -> object:
     return items[0] if len(items) == 1 else items
 
 
-def _nested(value: Any, name: str) -> Any:
+def _nested(value: Entry, name: str) -> Entry:
     """Cell arrays as lists, which have a level a dimension unless they are vectors."""
     if isinstance(readable(value, name), dict):
         raise InputError(f"{name} is a struct. Give a matrix, or a cell array with one item a player.")
@@ -95,7 +99,7 @@ def _nested(value: Any, name: str) -> Any:
     return [_nested(item, name) for item in (value.flat if is_vector(value) else value)]
 
 
-def _numbered(left: dict[str, Any], key: str) -> list[Any] | None:
+def _numbered(left: dict[str, Entry], key: str) -> list[Entry] | None:
     """``B1``, ``B2``, ... in order, taken out of ``left``."""
     found: dict[int, str] = {}
     for name in left:
@@ -113,13 +117,13 @@ def _numbered(left: dict[str, Any], key: str) -> list[Any] | None:
 
 
 def _take(
-    left: dict[str, Any],
+    left: dict[str, Entry],
     key: str,
     shapes: Sequence[tuple[int, int | None]],
     matlab: bool,
     *,
     any_number: bool = False,
-) -> list[Any] | None:
+) -> list[Entry] | None:
     """One matrix a player, from numbered variables, a cell array or a stack."""
     items = _numbered(left, key)
     if items is None and key in left:
@@ -159,10 +163,10 @@ def _unstack(
     return list(fitting[0])
 
 
-def _control_weights(left: dict[str, Any], sizes: list[int], matlab: bool) -> Any:
+def _control_weights(left: dict[str, Entry], sizes: list[int], matlab: bool) -> Entry:
     """``R[i][j]``. A cross weight that is left out is zero."""
     players = len(sizes)
-    given: dict[tuple[int, int], Any] = {}
+    given: dict[tuple[int, int], Entry] = {}
     for name in [name for name in left if (match := _NUMBERED.fullmatch(name)) and match[1] == "R"]:
         pair = _pair(name, players)
         if pair in given or "R" in left:
@@ -201,7 +205,7 @@ def _pair(name: str, players: int) -> tuple[int, int]:
     return i - 1, j - 1
 
 
-def _numeric_weights(array: Array, sizes: list[int], matlab: bool) -> list[Any]:
+def _numeric_weights(array: Array, sizes: list[int], matlab: bool) -> list[Entry]:
     players = len(sizes)
     if array.shape == (players, players) and set(sizes) == {1}:
         return [list(row) for row in array]
@@ -212,14 +216,14 @@ def _numeric_weights(array: Array, sizes: list[int], matlab: bool) -> list[Any]:
     return _unstack(array, "R", [(m, m) for m in sizes], matlab, False) if own or array.ndim == 3 else []
 
 
-def _noise(left: dict[str, Any], inputs: Sequence[tuple[int, int | None]], matlab: bool) -> Any:
-    numbered: dict[int, dict[str, Any]] = {}
+def _noise(left: dict[str, Entry], inputs: Sequence[tuple[int, int | None]], matlab: bool) -> Entry:
+    numbered: dict[int, dict[str, Entry]] = {}
     for name in list(left):
         if "noise" not in left and (match := _CHANNEL.fullmatch(name)):
             numbered.setdefault(int(match[1]), {})[match[2]] = left.pop(name)
     channels = [numbered[number] for number in sorted(numbered)]
     if "noise" in left:
-        value = readable(left.pop("noise"), "noise")
+        value: Entry = readable(left.pop("noise"), "noise")
         if isinstance(value, list):
             return value
         channels = list(value.flat) if is_cell(value) else [value]
@@ -233,7 +237,7 @@ def _noise(left: dict[str, Any], inputs: Sequence[tuple[int, int | None]], matla
     return found or None
 
 
-def _controls(value: Any, sizes: list[int]) -> Any:
+def _controls(value: Entry, sizes: list[int]) -> Entry:
     """One list of names a player. A flat list of all names is divided among them."""
     names = _nested(value, "controls")
     if isinstance(names, list) and len(names) == sum(sizes) and all(isinstance(n, str) for n in names):

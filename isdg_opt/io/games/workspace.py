@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TypeGuard
+
 import numpy as np
 
 from isdg_opt.errors import InputError
@@ -9,7 +11,7 @@ from isdg_opt.io.array_files.stored import Unreadable, Variable, is_cell
 from isdg_opt.io.cells import listed, quoted
 from isdg_opt.io.games.keys import KEYS, nearest_key
 from isdg_opt.io.games.variables import game_document
-from isdg_opt.model.arrays import dims
+from isdg_opt.model.arrays import Array, dims
 
 _TEXT_KEYS = ("time", "states", "controls", "players")
 _MAPPING_KEYS = ("limits", "units", "parameters")
@@ -74,13 +76,13 @@ def _could_be(key: str, value: Variable) -> bool:
 def _looks_like_output(variables: dict[str, Variable]) -> bool:
     """An output matrix picks states, or comes with a feedthrough of zero or with a state-space model."""
     C, D = variables.get("C"), variables.get("D")
-    if not isinstance(C, np.ndarray) or not _is_numbers(C) or not C.any():
+    if not _is_numbers(C) or not C.any():
         return False
-    no_feedthrough = isinstance(D, np.ndarray) and _is_numbers(D) and D.size > 0 and not D.any()
+    no_feedthrough = _is_numbers(D) and D.size > 0 and not D.any()
     return bool(np.isin(C, (-1, 0, 1)).all() or no_feedthrough or "sys" in variables)
 
 
-def _is_numbers(value: Variable | None) -> bool:
+def _is_numbers(value: Variable | None) -> TypeGuard[Array]:
     return isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
 
 

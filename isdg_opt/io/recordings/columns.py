@@ -95,7 +95,7 @@ def select(headings: Sequence[str], wanted: Request, where: str, *, paths: bool 
         column = wanted.mapped.get(name)
         special[name] = _given(header, name, column, matched) if column else find(name, taken)
     known = special | {name: formula.plain for name, formula in formulas.items()}
-    condition = wanted.condition and _bind(header, wanted.condition, matched, known)
+    condition = _bind(header, wanted.condition, matched, known) if wanted.condition else None
     signals = tuple(formulas[name] for name in wanted.names)
     return Selection(signals, special[wanted.clock], special[wanted.trial], condition, groups)
 
@@ -220,7 +220,9 @@ def _select_some(header: Header, wanted: Request) -> Selection:
     trial = header.find_trial(wanted.trial, exact) if trial is None else trial
     groups = found(wanted.groups)
     special = {clock, trial, *groups}
-    tested = [k for k in found(wanted.condition.names if wanted.condition else ()) if k not in special]
+    tested = [
+        k for k in found(wanted.condition.names if wanted.condition else ()) if k not in (*special, *offered)
+    ]
     offered = [k for k in offered if k not in special]
     if not offered and not tested:
         raise _lacks(header, wanted.names[0], list(wanted.names), 0)

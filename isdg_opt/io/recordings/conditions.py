@@ -16,6 +16,10 @@ from isdg_opt.model.expressions import Expression, walk
 _TRUTH_VALUES = {"false": 0.0, "true": 1.0}
 
 
+class NoRowChosen(InputError):
+    """The condition rules out a whole table, which is an error only if it rules out all."""
+
+
 def apply_condition(table: RawTable, wanted: Request) -> Array:
     """Which rows the condition does not rule out. The measured cells of the others are emptied.
 
@@ -39,7 +43,7 @@ def apply_condition(table: RawTable, wanted: Request) -> Array:
     holds = np.broadcast_to(expression.evaluate(values), size) & ~unknown
     if not holds.any():
         found = [f" {quoted(name)} is {_span(column)}." for name, column in values.items()]
-        raise InputError(
+        raise NoRowChosen(
             f"{table.source} has no row in which {quoted(expression.text)} holds.{''.join(found[:3])}"
         )
     _describe(table, wanted, int((~holds & ~unknown).sum()))
@@ -83,9 +87,9 @@ def _span(values: Array) -> str:
 def _describe(table: RawTable, wanted: Request, left_out: int) -> None:
     condition = table.selection.condition
     assert condition is not None
-    table.notes.append(
-        f"Left out {left_out} of {len(table.lines)} rows, keeping {quoted(condition.expression.text)}."
-    )
+    if left_out:
+        text = quoted(condition.expression.text)
+        table.notes.append(f"Left out {left_out} of {len(table.lines)} rows, in which {text} is false.")
     controls = table.selection.signals[wanted.system.n_states :]
     if set(condition.columns.values()) & {k for formula in controls for k in formula.columns.values()}:
         table.notes.append(

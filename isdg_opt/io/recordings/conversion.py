@@ -57,7 +57,7 @@ def _plan(tables: Sequence[RawTable], k: int, name: str, wanted: Request) -> lis
     if not spellings:
         return [Conversion(columns, unit=target) for columns in unchanged]
     files_agree = _compare_files(tables, formulas, written, target)
-    if all(f.plain is not None for f in formulas) and len({*spellings, target or spellings[0]}) == 1:
+    if all(map(_keeps_unit, formulas)) and len({*spellings, target or spellings[0]}) == 1:
         return [Conversion(columns, unit=spellings[0]) for columns in unchanged]
     return [
         _convert(table, formula, units, name, spellings, target, files_agree)
@@ -165,6 +165,11 @@ def _common_unit(unit: str, spellings: list[str], preferred: str | None) -> str:
     family = {other: parse_unit(other) for other in spellings if _scale(unit, other) is not None}
     sizes = {other: 0.0 if parsed is None else distance_from_si(parsed) for other, parsed in family.items()}
     return min(sizes, key=sizes.__getitem__)
+
+
+def _keeps_unit(formula: Formula) -> bool:
+    """Whether it only adds and subtracts, so that equal units need no library to compare them."""
+    return set(formula.expression.symbols("operation")) <= {"+", "-"} and not _needs_radians(formula)
 
 
 def _needs_radians(formula: Formula) -> bool:

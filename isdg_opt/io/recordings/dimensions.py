@@ -13,7 +13,7 @@ from isdg_opt.io.recordings.units import parse_unit, scale_between
 from isdg_opt.model.expressions import DERIVATIVE, Expression, Node, walk
 
 if TYPE_CHECKING:
-    from pint import Unit
+    from pint.facets.plain import PlainUnit as Unit
 
 TAKES_RADIANS = ("sin", "cos", "tan", "wrap")
 _GIVES_RADIANS = ("asin", "acos", "atan", "atan2", "wrap")

@@ -17,7 +17,7 @@ from isdg_opt.io.recordings.headings import TRIALS, fold, names_a_clock, split_t
 from isdg_opt.io.recordings.loading import Account, gather, read_tables, understand
 from isdg_opt.io.recordings.readers.formats import open_recording
 from isdg_opt.io.recordings.request import Reading, Request, request
-from isdg_opt.model.arrays import count, dims
+from isdg_opt.model.arrays import count
 from isdg_opt.model.system import System
 from isdg_opt.table import Table
 
@@ -122,7 +122,7 @@ def _variables(address: str, value: Variable, unit: str = "") -> Iterator[tuple[
         yield address, quoted(value)
     elif value.size:
         kind = "cells" if is_cell(value) else "times" if value.dtype.kind in "mM" else "numbers"
-        yield address, f"{dims(value.shape) or 1} {kind}" + f" in {unit}" * bool(unit)
+        yield address, f"{'x'.join(map(str, value.shape)) or 1} {kind}" + f" in {unit}" * bool(unit)
 
 
 def _listing(path: str, noun: str, headings: tuple[str, ...], rows: Sequence[tuple]) -> str:

@@ -14,6 +14,7 @@ from isdg_opt.errors import InputError, warn
 from isdg_opt.io import limits
 from isdg_opt.io.files import as_path
 from isdg_opt.io.recordings.columns import Mismatch
+from isdg_opt.io.recordings.conditions import NoRowChosen
 from isdg_opt.io.recordings.conversion import Conversion, plan_conversions
 from isdg_opt.io.recordings.joining import Unjoinable, join_parts, join_sparse_rows
 from isdg_opt.io.recordings.raw_table import RawTable
@@ -59,14 +60,29 @@ def read_tables(source: Recordings, wanted: Request) -> list[RawTable]:
     return tables + (_joined(incomplete, wanted) if incomplete else [])
 
 
-def understand(tables: list[RawTable], wanted: Request) -> list[Account]:
-    """Read each table's trials. The tables give up their cells, which may be large."""
-    accounts = []
-    for table, conversions in zip(tables, plan_conversions(tables, wanted)):
-        samples = read_trials(table, wanted, conversions)
+def understand(
+    tables: list[RawTable], wanted: Request, plan: Sequence[list[Conversion]] | None = None
+) -> list[Account]:
+    """Read each table's trials. The tables give up their cells, which may be large.
+
+    ``plan`` has their conversions, where those were planned together with other tables'.
+    """
+    accounts, skipped = [], []
+    for table, conversions in zip(tables, plan or plan_conversions(tables, wanted)):
+        try:
+            samples = read_trials(table, wanted, conversions)
+        except NoRowChosen as error:
+            skipped.append(error)
+            continue
         accounts.append(Account(table, len(table.lines), conversions, samples))
         emptied = table.take(np.arange(0))
         table.columns, table.lines = emptied.columns, emptied.lines
+    if not accounts:
+        raise skipped[0]
+    if skipped:
+        accounts[0].table.notes.append(
+            f"The condition left out {len(skipped)} of {len(tables)} tables whole."
+        )
     return accounts
 
 
@@ -81,9 +97,7 @@ def gather(accounts: Sequence[Account], wanted: Request) -> Trajectories:
             return whole.reshape(len(lengths), lengths[0], *whole.shape[1:])
         return np.split(whole, np.cumsum(lengths)[:-1])
 
-    def signals(names: Sequence[str]) -> Array | list[Array] | None:
-        if names[0] not in wanted.names:
-            return None
+    def signals(names: Sequence[str]) -> Array | list[Array]:
         first = wanted.names.index(names[0])
         return by_trial([part.signals[:, first : first + len(names)] for part in parts])
 
@@ -93,7 +107,7 @@ def gather(accounts: Sequence[Account], wanted: Request) -> Trajectories:
     return Trajectories(
         t[0] if isinstance(t, np.ndarray) and (t == t[0]).all() else t,
         signals(system.states),
-        [signals(names) for names in system.controls],
+        [signals(names) if names[0] in wanted.names else None for names in system.controls],
         rows=rows if any(numbers is not None for numbers in rows) else None,
         dropped_rows=sum(part.dropped for part in parts),
         notes=_notes(accounts, wanted),
@@ -115,6 +129,8 @@ def _joined(incomplete: list[tuple[Reader, Mismatch]], wanted: Request) -> list[
             parts += read(dataclasses.replace(wanted, partial=True))
         except InputError:
             raise error from None
+    if len(parts) == 1:
+        raise incomplete[0][1]
     try:
         return join_parts(parts, wanted)
     except Mismatch:

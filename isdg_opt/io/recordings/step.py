@@ -9,6 +9,9 @@ from isdg_opt.io.recordings.request import Request
 from isdg_opt.io.recordings.trials import Samples
 from isdg_opt.model.arrays import Array
 
+ABSURD = "is absurd for this plant"
+"""By these words the finding is known among a recording's notes."""
+
 _MOST_TIME_CONSTANTS = 5  # of the slowest mode, in one step: then under 1% of any motion is left
 _LEAST_MOTION = 1 / 50  # of the motion that the plant predicts: beyond any error of a model, short of 1/1000
 _LEAST_DURATION = 1e-4  # of the fastest mode's time constant, for a whole trial: then nothing can move
@@ -35,7 +38,7 @@ def absurd_step(wanted: Request, samples: Samples) -> str | None:
     else:
         return None
     return (
-        f"The sampling step of {step:.4g} s is absurd for this plant: {finding}. If the clock is not in "
+        f"The sampling step of {step:.4g} s {ABSURD}: {finding}. If the clock is not in "
         "seconds, give its unit, as in --unit t=ms (units= in Python)."
     )
 

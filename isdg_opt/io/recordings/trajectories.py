@@ -16,12 +16,10 @@ from isdg_opt.io.array_files.matrices import SUFFIXES, save_matrices
 from isdg_opt.io.atomic import write_atomic
 from isdg_opt.io.cells import spreadsheet_text
 from isdg_opt.io.files import PathLike, as_path
-from isdg_opt.io.recordings.labels import split_by_labels
+from isdg_opt.io.recordings.groups import read_groups
 from isdg_opt.io.recordings.loading import gather, read_tables, understand
-from isdg_opt.io.recordings.raw_table import RawTable
 from isdg_opt.io.recordings.readers.formats import NOT_READ, SUFFIXES_READ, Recordings
 from isdg_opt.io.recordings.request import Reading, request
-from isdg_opt.io.recordings.values import present
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.system import System, as_system
 from isdg_opt.model.trajectories import Trajectories, require_recording
@@ -91,7 +89,8 @@ def load_groups(
     """Read one recording for each combination of labels in the columns ``by``, in order of first appearance.
 
     A group whose rows cannot be used has its error in the recording's place, and stops no other. Rows that
-    lack a label form such a group, with an empty label, unless they lack their values too.
+    lack a label form such a group, with an empty label, unless they lack their values too. A group that
+    ``where`` rules out whole is left out.
 
     Args:
         source: as for ``load_trajectories``. It is parsed once.
@@ -103,22 +102,7 @@ def load_groups(
     if not columns:
         raise InputError("Name at least one column to group by, such as 'participant'.")
     wanted = request(as_system(system), options, columns)
-    groups: dict[tuple[str, ...], list[RawTable]] = {}
-    for table in read_tables(source, wanted):
-        for labels, rows in split_by_labels(table, list(table.selection.groups)).items():
-            part = table.take(rows)
-            if all(labels) or any(present(part.columns[k]).any() for k in table.selection.measured):
-                groups.setdefault(labels, []).append(part)
-    recordings: dict[tuple[str, ...], Trajectories | InputError] = {}
-    for labels, tables in groups.items():
-        try:
-            if not all(labels):
-                place = tables[0].where(0, tables[0].selection.groups[labels.index("")])
-                raise InputError(f"{place}: the row has values but no label. Fill in every row's label.")
-            recordings[labels] = gather(understand(tables, wanted), wanted)
-        except InputError as error:
-            recordings[labels] = error
-    return recordings
+    return read_groups(read_tables(source, wanted), wanted)
 
 
 def trajectories_to_csv(data: Trajectories, system: System) -> str:

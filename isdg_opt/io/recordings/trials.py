@@ -71,10 +71,13 @@ def read_trials(table: RawTable, wanted: Request, conversions: Sequence[Conversi
         raise _nothing_left(table, numbers, t[usable])
     lengths = np.add.reduceat(kept, starts, dtype=np.int64)
     lost = np.flatnonzero(inside & ~usable)
-    _describe(table, wanted, numbers, lost, int((lengths == 0).sum()))
+    _describe(
+        table, wanted, numbers, lost, int((np.logical_or.reduceat(chosen, starts) & (lengths == 0)).sum())
+    )
     starts, lengths = starts[lengths > 0], lengths[lengths > 0]
+    rows: Sequence[Array | None] = [None] * len(starts)
     if kept.all():
-        t, rows = t.copy(), [None] * len(starts)
+        t = t.copy()  # A view would keep the whole table in memory.
     else:
         t, signals, rows = t[kept], signals[kept], _row_numbers(kept, starts, lengths)
     for signal, formula in zip(signals.T, table.selection.signals):

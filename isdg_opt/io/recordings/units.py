@@ -7,12 +7,13 @@ import math
 import re
 import threading
 import unicodedata
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 from isdg_opt.model.arrays import Array
 
 if TYPE_CHECKING:
-    from pint import Unit, UnitRegistry
+    from pint import UnitRegistry
+    from pint.facets.plain import PlainUnit as Unit
 
 # Spellings that Pint lacks or takes for something else: to it, Nm is a count of yarn and g a gram.
 _SPELLINGS = {
@@ -86,9 +87,9 @@ def scale_between(source: Unit, target: Unit) -> Scale | None:
     if source.dimensionality != target.dimensionality:
         return None
     with _LOCK:
-        (size, root), (other_size, other_root) = map(registry.get_root_units, (source, target))
+        (size, root), (other_size, other_root) = map(_in_root_units, (source, target))
         if root != other_root:
-            bare, bare_size = (target, other_size) if "radian" in str(root) else (source, size)
+            bare, bare_size = (target, other_size) if "radian" in root else (source, size)
             if (
                 "hertz" in str(bare)
                 or not math.isclose(bare_size, 1)
@@ -103,7 +104,12 @@ def scale_between(source: Unit, target: Unit) -> Scale | None:
 def distance_from_si(unit: Unit) -> float:
     """How many powers of ten lie between a unit and the SI unit of its kind, such as m, rad or N."""
     with _LOCK:
-        return abs(math.log10(_registry().get_base_units(unit, check_nonmult=False)[0] or 1.0))
+        return abs(math.log10(cast(float, _registry().get_base_units(unit, check_nonmult=False)[0])))
+
+
+def _in_root_units(unit: Unit) -> tuple[float, str]:
+    size, root = _registry().get_root_units(unit, check_nonmult=False)
+    return cast(float, size), str(root)
 
 
 def _spelled(match: re.Match[str], lower: bool) -> str:

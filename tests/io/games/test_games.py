@@ -178,3 +178,68 @@ def test_what_cannot_be_saved_leaves_no_file(name, values, tmp_path):
     with pytest.raises(InputError):
         save_matrices(tmp_path / name, values)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("suffix", ["json", "toml", "npz", "mat"])
+@pytest.mark.parametrize(
+    "more",
+    [
+        {
+            "states": ["θ", "x 2"],
+            "limits": {"u1": 4, "u2_1": [None, 2]},
+            "units": {"θ": "rad"},
+            "delay": [0.1, 0],
+        },
+        {
+            "A": [[0, 1], ["?", "-d/m"]],
+            "B": [[[0], ["1/m"]], B[1]],
+            "noise": [{"C": [["0.1*d", 0], [0, 0]]}],
+            "parameters": {"m": {"guess": 7}, "d": {"value": 5, "error": 0.5}, "lag": {"guess": 0.1}},
+            "delay": ["lag", 0],
+        },
+        {"D": "proportional"},
+    ],
+)
+def test_limits_units_parameters_and_delays_are_kept_in_every_format(suffix, more, tmp_path):
+    game = game_from_dict(SMALL | more)
+    save_game(game, tmp_path / f"game.{suffix}")
+    assert more.keys() <= game.to_dict().keys()
+    assert load_game(tmp_path / f"game.{suffix}").to_dict() == game.to_dict()
+
+
+def test_structs_and_cells_as_a_matlab_user_writes_them(tmp_path):
+    more = {
+        "limits": {"u1": [-np.inf, 4]},
+        "units": {"x1": "m"},
+        "parameters": {"m": {"guess": 7}},
+        "delay": 0.1,
+    }
+    scipy.io.savemat(tmp_path / "game.mat", {"A": cells(0, 1, 0, "-1/m").reshape(2, 2), "B": B[0]} | more)
+    expected = game_from_dict({"A": [[0, 1], [0, "-1/m"]], "B": [B[0]]} | more)
+    assert load_game(tmp_path / "game.mat").to_dict() == expected.to_dict()
+
+
+@pytest.mark.parametrize("name", ["time", "Time", "states", "limits", "Units", "delay", "parameters"])
+def test_a_workspaces_own_vector_is_not_taken_for_a_key(name, tmp_path):
+    scipy.io.savemat(tmp_path / "game.mat", {"A": A, "B": B[0], name: np.arange(101.0)})
+    with pytest.warns(DataWarning, match=f"not read: '{name}'"):
+        assert load_game(tmp_path / "game.mat").to_dict() == game_from_dict({"A": A, "B": [B[0]]}).to_dict()
+
+
+@pytest.mark.parametrize(
+    ("more", "channels"),
+    [({"C": np.eye(2)}, 1), ({"C": C, "D": [[0], [0]]}, 1), ({"C": [[1, 0]], "D": 0}, 0)],
+)
+def test_an_output_matrix_draws_a_warning(more, channels, tmp_path):
+    scipy.io.savemat(tmp_path / "game.mat", {"A": A, "B": B[0]} | more)
+    with pytest.warns(DataWarning) as caught:
+        assert len(load_game(tmp_path / "game.mat").system.noise) == channels
+    assert "output matrix" in str(caught[0].message)
+
+
+def test_an_unrelated_variable_that_cannot_be_read_stops_nothing(tmp_path, save_v73):
+    path = save_v73(tmp_path / "game.mat", {"A": np.array(A), "B": np.array(B[0]), "note": "\ud83d"})
+    with pytest.importorskip("h5py").File(path, "r+") as file:
+        file.create_group("H").attrs["MATLAB_sparse"] = 1
+    with pytest.warns(DataWarning, match="'H', 'note'"):
+        assert_array_equal(load_game(path).system.A, A)

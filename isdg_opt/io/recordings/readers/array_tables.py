@@ -26,10 +26,12 @@ from isdg_opt.io.cells import quoted
 from isdg_opt.io.recordings.columns import Mismatch, select
 from isdg_opt.io.recordings.headings import fold
 from isdg_opt.io.recordings.raw_table import Column, RawTable
-from isdg_opt.io.recordings.readers.axes import arrange
+from isdg_opt.io.recordings.readers.axes import arrange, as_cells
 from isdg_opt.io.recordings.readers.streams import stream_tables
 from isdg_opt.io.recordings.readers.structs import is_to_file_array, struct_streams
 from isdg_opt.io.recordings.request import Request
+
+_SHOWN_OPTIONS = 4
 
 
 def array_tables(workspace: dict[str, Variable], source: str, wanted: Request) -> list[RawTable]:
@@ -45,29 +47,30 @@ def array_tables(workspace: dict[str, Variable], source: str, wanted: Request) -
             ]
     if wanted.by_number:
         return [_lone_matrix(variables, source, wanted)]
-    addressed = {
-        text: value
+    found = {
+        text: follow(root, text)
+        for root in (variables, workspace)
         for text in wanted.references
-        for root in (workspace, variables)
-        if text not in variables
-        and isinstance(value := follow(root, text), np.ndarray)
-        and not is_cell(value)
+        if text not in variables and follow(root, text) is not None
+    }
+    addressed = {
+        text: value for text, value in found.items() if isinstance(value, np.ndarray) and not is_cell(value)
     }
     streams = struct_streams(workspace, addressed, source)
+    has_structs = any(stream.source != source for stream in streams)
     try:
-        tables = _plain_tables(_with_fields(variables) | addressed, source, wanted)
+        tables = _plain_tables({**_with_fields(variables), **addressed}, source, wanted)
     except InputError as error:
-        try:
-            return stream_tables(streams, source, wanted)
-        except Mismatch as other:
-            if not isinstance(error, Mismatch):
-                raise (other if wanted.partial or len(streams) > 1 else error) from None
-            fuller = other if any(isinstance(v, dict) or is_cell(v) for v in workspace.values()) else error
-            raise (fuller if fuller.headings else error).advising(_advice(variables, wanted)) from None
-    if wanted.partial or (wanted.dt is None and tables[0].selection.clock is None):
+        if has_structs:
+            try:
+                return stream_tables(streams, source, wanted)
+            except Mismatch as fuller:
+                raise fuller.advising(_advice(variables, wanted)) from None
+        raise error.advising(_advice(variables, wanted)) if isinstance(error, Mismatch) else error from None
+    # Signals that are addressed inside a struct have its clock, unless the user has named another.
+    if has_structs and wanted.dt is None and (wanted.partial or tables[0].selection.clock is None):
         with contextlib.suppress(Mismatch):
-            found = stream_tables(streams, source, wanted)
-            return found if len(found) > 1 or tables[0].selection.clock is None else tables
+            return stream_tables(streams, source, wanted)
     return tables
 
 
@@ -78,9 +81,10 @@ def _advice(variables: dict[str, Variable], wanted: Request) -> str:
             return f"{name} cannot be read. {value.remedy}"
         if len(variables) == 1 and is_to_file_array(value):
             options = " ".join(
-                f"--column {quoted(f'{n}={name}({k},:)')}" for k, n in enumerate(wanted.names[:4], 2)
+                f"--column {quoted(f'{n}={name}({k},:)')}"
+                for k, n in enumerate(wanted.names[:_SHOWN_OPTIONS], 2)
             )
-            more = " and so on" * (len(wanted.names) > 4)
+            more = " and so on" * (len(wanted.names) > _SHOWN_OPTIONS)
             return (
                 f"The time is in row 1 of {name}, but its other rows have no names. "
                 f"If they are in the game's order, give:\n    {options}{more}"
@@ -99,7 +103,7 @@ def _plain_tables(variables: dict[str, Variable], source: str, wanted: Request) 
     clock, label = (None if k is None else alone.get(k) for k in (selection.clock, selection.trial))
     tables = []
     for place, values in _trials_in_cells(used, source):
-        single = label is not None and np.size(values[label]) == 1
+        single = label is not None and as_cells(values[label], label, place).size == 1
         arranged = arrange(
             {n: v for n, v in values.items() if not (single and n == label)}, widths, clock, place
         )
@@ -123,8 +127,9 @@ def _with_fields(variables: dict[str, Variable]) -> dict[str, Variable]:
         if type(value) is dict:
             flat |= {f"{name}.{field}": item for field, item in _with_fields(value).items()}
     by_trial = any(is_cell(variables.get(name)) for name in ("x", "X", "x1", "t"))
-    if is_cell(variables.get("u")) and not by_trial:
-        flat |= {f"u{{{i}}}": item for i, item in enumerate(flat.pop("u").flat, start=1)}
+    if is_cell(cells := variables.get("u")) and not by_trial:
+        del flat["u"]
+        flat |= {f"u{{{i}}}": item for i, item in enumerate(cells.flat, start=1)}
     return flat
 
 

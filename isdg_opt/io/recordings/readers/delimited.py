@@ -82,7 +82,7 @@ def _find_layout(
 ) -> tuple[Layout, str]:
     """The delimiter is the first with which the header and the request agree."""
     failures = []
-    for candidate in [delimiter] if delimiter else _DELIMITERS:
+    for candidate in [delimiter] if delimiter else [mark for mark in _DELIMITERS if mark in text + " "]:
         try:
             return locate(head(split_rows(text, candidate, source), source), wanted, source), candidate
         except Mismatch as error:

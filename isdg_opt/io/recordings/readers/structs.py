@@ -52,7 +52,7 @@ def struct_streams(
             owners = [a for a in [*arrays, *filter(None, [clock])] if np.may_share_memory(a.cells, value)]
             if owners and text not in known and value.size == size:
                 columns.append(Column(text, owners[0].unit, value.ravel()))
-        if size > 1 and columns:
+        if size > 1 and (columns or clock):
             timed = _columns(clock, size, source) if clock else []
             streams.append(
                 Stream(f"{source}, {place}" if place else source, timed + columns, 0 if timed else None)
@@ -81,12 +81,10 @@ def _search(value: Variable, place: str) -> Iterator[_Signals]:
         yield from _dspace(value, place)
     elif _structs(value.get("signals"), "values"):
         yield _structure_with_time(value, place)
-    elif place and _is_numeric(value.get("Time")) and _is_numeric(value.get("Data")):
+    elif place and _is_numeric(time := value.get("Time")) and _is_numeric(data := value.get("Data")):
         units = value.units if isinstance(value, Record) else {}
-        time, data = (
-            Column(name, units.get(key, ""), value[key]) for name, key in (("Time", "Time"), (place, "Data"))
-        )
-        yield _Signals(place, time, [data])
+        clock = Column("Time", units.get("Time", ""), time)
+        yield _Signals(place, clock, [Column(place, units.get("Data", ""), data)])
     else:
         yield _fields(value, place)
         for name, item in value.items():
@@ -130,7 +128,9 @@ def _fields(struct: dict[str, Variable], place: str) -> _Signals:
     }
     clocks = [name for name, array in arrays.items() if names_a_clock(name) and array.cells.size > 1]
     clock = clock or (clocks[0] if len(clocks) == 1 else None)
-    return _Signals(place, arrays.pop(clock, None) if clock else None, list(arrays.values()))
+    # A matrix that has its own times is found apart.
+    shared = [a for name, a in arrays.items() if name != clock and (clock or not is_to_file_array(a.cells))]
+    return _Signals(place, arrays.get(clock) if clock else None, shared)
 
 
 def _columns(array: Column, size: int, source: str) -> list[Column]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import quoted
+from isdg_opt.io.recordings.labels import last_known
 from isdg_opt.io.recordings.raw_table import Column
 from isdg_opt.io.recordings.readers.rows import Row, cell_at, split_rows, text_columns
 from isdg_opt.io.recordings.readers.streams import Stream
@@ -39,9 +40,8 @@ def _section(rows: list[Row], source: str) -> Stream | None:
             f"{source}, row {line}: {quoted(rate[0])} is not a rate in Hz. Export the file again."
         )
     lines, cells = text_columns(data, len(names), source)
-    owners = itertools.accumulate(
-        (cell_at(devices, k) for k in range(len(names))), lambda last, new: new or last
-    )
+    written = [cell_at(devices, k) for k in range(len(names))]
+    owners = [written[k] for k in last_known(np.array(written) != "")]
     columns = [
         Column(f"{owner}.{name}" if owner and name else name, cell_at(units, k), cells[k])
         for k, (owner, name) in enumerate(zip(owners, map(str.strip, names)))

@@ -28,7 +28,7 @@ def check_semidefinite(cost: Sequence[arb_mat], i: int, rules: ExactRules, defin
     require(not (definite_Q and rules.forces_singular_Q), "the structure allows no definite Q")
     for w, (weight, allowed) in enumerate(zip(cost, rules.patterns)):
         nonzero = np.reshape([not entry.is_zero() for entry in weight.entries()], (weight.nrows(), -1))
-        used = nonzero.any(axis=0) | (w == 1 + i or (w == 0 and definite_Q))
+        used = np.asarray(nonzero.any(axis=0) | (w == 1 + i or (w == 0 and definite_Q)))
         require(not used.any() or definite(select(weight, used)), "the cost is not admissible")
         if w or rules.H is None:
             require(not nonzero[~allowed].any(), "the cost breaks the structure's zero pattern")

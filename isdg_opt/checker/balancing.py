@@ -67,7 +67,7 @@ def balancing_exponents(conditions: Sequence[Feedback]) -> tuple[Exponents, Expo
             if step.max() < _SETTLED * step.min():
                 break
         inputs = _input_units(conditions, rates, state)
-        # Nothing in the loop scales the states that lie apart from it. They keep their size beside the inputs.
+        # Nothing scales the states that lie apart from the loop. They keep their size beside the inputs.
         apart = (reached == 0) & (seen == 0)
         if apart.any() and not (drift[apart][:, ~apart].any() or drift[~apart][:, apart].any()):
             state[apart] *= np.exp(np.log(inputs).mean() - np.log(state[apart]).mean())

@@ -14,7 +14,7 @@ from isdg_opt.checker.reading import Document, index, read_game, read_rules
 
 
 class Claim:
-    """Player i's loops in all conditions, rules and cost, exact and balanced. Use it in ``high_precision``."""
+    """Player i's loops, rules and cost, exact and in balanced units. Use it inside ``high_precision``."""
 
     def __init__(self, games: Sequence[Document], i: int, rules: Document, cost: Document | None) -> None:
         data = [read_game(game) for game in games]

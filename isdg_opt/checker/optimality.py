@@ -26,7 +26,7 @@ from isdg_opt.checker.tolerances import GAIN_TOLERANCE
 
 
 class Enclosure(NamedTuple):
-    """Balls around ``K - K*`` (m×n) and ``S* = R + Σ D'P*D`` (m×m), for the best response K* and its value."""
+    """Balls around ``K - K*`` (m×n) and ``S* = R + Σ D'P*D`` (m×m), for the best response K*."""
 
     error: arb_mat
     stiffness: arb_mat
@@ -80,7 +80,7 @@ def gain_distance(loop: ExactLoop, enclosure: Enclosure) -> arb:
 
 
 def check_weighted_distance(loop: ExactLoop, enclosure: Enclosure) -> None:
-    """``tr e'Se <= r² λ_min(S)``, so that a heavy weight cannot turn one input's error into another's gain."""
+    """``tr e'Se <= r² λ_min(S)``, so that no heavy weight turns one input's error into another's gain."""
     error, S = enclosure
     room = S * tolerance_radius(loop) ** 2 - congruence(error, S).trace() * identity(S.nrows())
     require(definite(room), "the cost's best response is not the given gain, once its inputs are weighted")

@@ -1,4 +1,4 @@
-"""Mean-square stability in ball arithmetic, for loops so near the boundary that floating point cannot tell."""
+"""Mean-square stability in ball arithmetic, for loops on which floating point cannot decide."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ MAX_NOISY_STATES = 30
 def proves_stable(game: GameData, sampled: bool) -> bool:
     """Whether the loop is proved stable. One exactly on the boundary is not.
 
-    ``game`` has the continuous-time form. If ``sampled``, its first channel is the drift of the difference form.
+    ``game`` has the continuous-time form. If ``sampled``, its first channel is the difference form's.
     """
     with high_precision():
         loop = ExactLoop(game, 0, [np.zeros(size, np.int64) for size in game.sizes])
@@ -47,7 +47,7 @@ def _has_lyapunov_matrix(loop: ExactLoop) -> bool:
 
 
 def _powers_vanish(loop: ExactLoop) -> bool:
-    """Without noise: whether a power of the transition matrix, or of F's Cayley transform, has norm below 1."""
+    """Without noise: whether a power of the transition matrix, or of F's Cayley transform, contracts."""
     unit = identity(loop.F.nrows())
     if loop.G:
         discount = 2 * (loop.G[0] - loop.F)[0, 0]

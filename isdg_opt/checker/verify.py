@@ -13,12 +13,14 @@ from isdg_opt.checker.reading import Document, Refuted, index, numbers, require
 from isdg_opt.checker.tolerances import GAIN_TOLERANCE, GAP_ACCURACY
 from isdg_opt.checker.witness import bound_on_Q, bound_on_R
 from isdg_opt.checker.wording import describe_rules
+from isdg_opt.printing import encodable_repr
 
 STATUSES = ("feasible", "boundary", "infeasible")
 MALFORMED = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError)
 """What reading arbitrary JSON as a proof can raise."""
 
 
+@encodable_repr
 @dataclass(frozen=True)
 class Verification:
     """True if the certificate holds.

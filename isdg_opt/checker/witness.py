@@ -64,7 +64,7 @@ def _dual_slacks(
 ) -> tuple[list[arb_mat], arb]:
     """Matrices S_w and a number c with ``Σ <S_w, weight_w> <= c λ_min(R_ii)`` for every consistent cost.
 
-    With ``nearby``, that includes costs which meet the gains and the linear conditions only to the tolerances.
+    With ``nearby``, that includes costs which meet the gains and linear conditions only to the tolerances.
     """
     parts = [_falls(loop, proof, nearby) for loop, proof in zip(loops, witness["conditions"], strict=True)]
     slacks, allowance = [sum(blocks[1:], blocks[0]) for blocks in zip(*parts)], arb(0)

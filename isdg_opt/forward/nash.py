@@ -253,7 +253,7 @@ def _homotopy(start: _Point) -> _Point:
 
 
 def _first_loop(plant: Plant, costs: Sequence[Cost]) -> tuple[ClosedLoop, Units]:
-    """A stable loop. It is balanced by ``sqrt(Q/R)``, which has the units of the gains that are not yet known."""
+    """A stable loop, balanced with ``sqrt(Q/R)`` in place of the unknown gains, whose units it has."""
     guess = [
         np.outer(cost.R[i].diagonal() ** -0.5, np.abs(cost.Q.diagonal()) ** 0.5)
         for i, cost in enumerate(costs)

@@ -81,7 +81,7 @@ class Certificate:
 
     @cached_property
     def _verification(self) -> Verification:
-        problem, cost = self._problem, self._cost and {"Q": self._cost.Q, "R": self._cost.R}
+        problem, cost = self._problem, {"Q": self._cost.Q, "R": self._cost.R} if self._cost else None
         return verify_certificate(
             problem.observed.documents, problem.i, problem.rules.to_dict(), cost, self._data
         )

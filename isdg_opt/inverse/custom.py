@@ -92,11 +92,12 @@ def _checked(constraint: object, own: set[int]) -> Constraint:
 
 
 def _finite_part(constraint: Constraint) -> list[Constraint]:
-    """``f(Q, R) <= inf`` says nothing, and no solver takes it. Linear constraints lose theirs in ``_rows``."""
+    """``f(Q, R) <= inf`` says nothing, and no solver takes it. ``_rows`` drops the linear ones."""
     cp = cvxpy()
     if _is_linear(constraint) or type(constraint) is not cp.constraints.Inequality:
         return [constraint]
-    for sign, limit, other in ((-1, *constraint.args), (1, *constraint.args[::-1])):
+    low, high = constraint.args
+    for sign, limit, other in ((-1, low, high), (1, high, low)):
         if limit.is_constant() and not np.isfinite(limit.value).all():
             limits = np.broadcast_to(sign * np.asarray(limit.value), constraint.shape).ravel()
             kept = np.flatnonzero(_binds(limits, ">="))

@@ -93,7 +93,7 @@ class Embedding:
         return np.concatenate([scalars, *others], axis=-1)
 
     def inner(self, factors: Sequence[Array]) -> Embedding:
-        """The embedding from blocks S to this embedding's blocks ``T S T'``. A T without columns drops its block."""
+        """The map from blocks S to this one's blocks ``T S T'``. A T without columns drops its block."""
         blocks = (Block(k, np.arange(len(T)), T) for k, T in enumerate(factors) if T.shape[1])
         return Embedding(self.sizes, tuple(blocks))
 

@@ -74,7 +74,7 @@ class Problem:
 
     @cached_property
     def forced_face(self) -> tuple[Cone, list[Array]] | None:
-        """``cone`` without the state directions that no consistent cost can weigh, and what each block keeps."""
+        """``cone`` without the directions that no consistent cost can weigh, and each block's range."""
         return find_forced_face(self.cone, self.space, self.loops)
 
     def dual_slack(self, of_rules: Array, of_rows: Array) -> Array:

@@ -83,7 +83,7 @@ def infeasibility_proof(problem: Problem, multipliers: Array) -> Document:
 
 
 def witness_of(problem: Problem, multipliers: Array) -> Document:
-    """Turn multipliers of ``problem.cone`` into a change of gain of unit size, and its effect on the moments."""
+    """Turn multipliers of ``problem.cone`` into a unit change of gain, and its effect on the moments."""
     space, rules, own = problem.space, problem.rules, problem.units.gain[problem.units.inputs[problem.i]]
     of_rules, of_rows = np.split(multipliers, [len(space.rule_rows)])
     sources = -of_rows.reshape(len(problem.loops), *own.shape)
@@ -135,7 +135,8 @@ def _moment_change(
 
 def _exact(problem: Problem, cost: Cost | None) -> Claim:
     """The checker's view. Its units are ours, so balanced matrices pass between the two as they are."""
-    return Claim(problem.observed.documents, problem.i, problem.rules.to_dict(), cost and cost.to_dict())
+    weights = None if cost is None else {"Q": cost.Q, "R": cost.R}
+    return Claim(problem.observed.documents, problem.i, problem.rules.to_dict(), weights)
 
 
 def _exponents(problem: Problem) -> list[Array]:

@@ -91,8 +91,8 @@ class Proposal:
 def margin_proposals(problem: Problem, solver: Solver) -> Iterator[Proposal]:
     """Maximise t subject to ``M_i θ = 0``, ``θ ⪰ t · shape`` and ``<scale, θ> = 1``, in rounds.
 
-    Unit trace gives strict witnesses. A fixed ``tr(R_ii + Σ D'PD)`` sees past costs that no input affects, and
-    leaving the cross weights and slacks out of the shape sees past those that are forced to zero. Each round
+    Unit trace gives strict witnesses. A fixed ``tr(R_ii + Σ D'PD)`` sees past costs that no input affects.
+    Leaving the cross weights and slacks out of the shape sees past those that are forced to zero. Each round
     works in coordinates in which the last round's points are the identity.
     """
     cone, failures, solved = problem.cone, [], 0
@@ -166,7 +166,7 @@ def shortest_witnesses(start: Proposal, solver: Solver) -> Iterator[Proposal]:
 
 
 def _tolerance_terms(problem: Problem, multipliers: Array) -> Array:
-    """What Theorem 3 subtracts from the dual slack, to first order, as a function of ``theta`` at unit length."""
+    """What Theorem 3 subtracts from the dual slack, to first order, as a unit function of ``theta``."""
     space, count = problem.space, len(problem.rules.linear)
     sources = multipliers[len(space.rule_rows) :].reshape(
         len(problem.loops), problem.sizes[1 + problem.i], -1

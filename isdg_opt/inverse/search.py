@@ -56,9 +56,9 @@ def allowed_point(problem: Problem, solver: Solver) -> Array:
             strength = slack @ embedding.identity(lambda w: w in space.positive)
             if max(0, -embedding.eigenvalues(slack).min()) < RESOLUTION * strength:
                 raise InputError(
-                    f"No cost at all meets the structure for player {problem.i + 1}. Check its known entries, "
-                    f"ratios and bounds against each other and the scale, {problem.rules.normalization.text}. "
-                    f"No weight may exceed R_ii more than {1 / RESOLUTION:.0e} times in balanced units."
+                    f"No cost at all meets the structure for player {problem.i + 1}, unless its weights lie "
+                    f"more than {1 / RESOLUTION:.0e} apart. Check its known entries, ratios and bounds "
+                    f"against each other and the scale, {problem.rules.normalization.text}."
                 )
             found, cone = space.point(cone.embedding.apply(point)), cone.centered(point, floor=SOLVER_NOISE)
         return found

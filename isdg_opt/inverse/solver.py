@@ -133,7 +133,7 @@ class Solver:
 
 
 def _unpack_quietly(problem: cp.Problem, raw: object, chain: SolvingChain, inverse_data: object) -> None:
-    """CVXPY's ``unpack_results`` without its warning of an inaccurate answer, since every answer is checked."""
+    """CVXPY's ``unpack_results`` without its warning of inaccuracy, since every answer is checked."""
     _raise_if_interrupted(raw)
     problem.unpack(chain.invert(raw, inverse_data))
 

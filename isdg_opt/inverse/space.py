@@ -143,7 +143,7 @@ class CostSpace:
         return self._semidefinite(theta - sizes * step)
 
     def holds(self, blocks: Sequence[Array]) -> bool:
-        """Whether R_ii is above the resolution and the linear conditions hold, with half of each tolerance."""
+        """Whether R_ii is above the resolution and the linear conditions hold, with room to spare."""
         resolved = np.linalg.eigvalsh(blocks[1 + self.i])[0] > 2 * RESOLUTION * sum(map(np.trace, blocks))
         return bool(resolved and not self._broken(blocks).any())
 

@@ -90,7 +90,7 @@ def _attempts(problem: Problem, solver: Solver) -> Iterator[Verdict | None]:
         yield _infeasible(problem, shortest_witnesses(start, solver))
     if any(each.eigenvalue_bound(1 + problem.i) <= DEFINITE for each in seen):
         raise SolverFailure(
-            f"no cost seems to give exactly this gain, but one may come within about {GAIN_TOLERANCE:.0e} of it"
+            f"no cost seems to give exactly this gain, but one may come within {GAIN_TOLERANCE:.0e} of it"
         )
 
 
@@ -123,7 +123,7 @@ def _boundary(
     forced: Callable[[], accept.Candidate | None],
     bound: float,
 ) -> Verdict | None:
-    """``boundary``: a singular Q reproduces the gain, and a witness puts every ``λ_min(Q)`` below ``bound``."""
+    """``boundary``: a singular Q reproduces the gain, and a witness keeps ``λ_min(Q)`` below ``bound``."""
     best = None
     if not problem.rules.forces_singular_Q:
         best = min(proposals, key=lambda each: each.eigenvalue_bound(0), default=None)
@@ -135,7 +135,8 @@ def _boundary(
     singular = chain([forced()], (each.singular_candidate for each in proposals))
     candidates = (one for one in singular if one and (one.gap <= allowed or bound > DEFINITE))
     return next(
-        filter(None, (accept.boundary(problem, one, best and best.witness) for one in candidates)), None
+        filter(None, (accept.boundary(problem, one, best.witness if best else None) for one in candidates)),
+        None,
     )
 
 

@@ -157,7 +157,7 @@ def _named(system: System, text: str) -> Entry | None:
     return None
 
 
-def _indexed(system: System, spec: object) -> Entry | None:
+def _indexed(system: System, spec: Any) -> Entry | None:
     match spec:
         case ("Q", row, column):
             player = -1

@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def upgraded(document: Document) -> Document:
     return document
 
 
-def _upgrade(entry: dict[str, Document], observed: Observed) -> None:
+def _upgrade(entry: dict[str, Any], observed: Observed) -> None:
     system, old = observed.systems[0], entry["certificate"]
     i, rules = as_player(system, entry["index"]), Rules.from_dict(entry["rules"], system.weight_sizes)
     problem, cost = Problem(observed, i, rules), Cost(**entry["cost"]) if entry["cost"] else None

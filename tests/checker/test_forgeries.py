@@ -37,7 +37,7 @@ def proves(problem, cost, claim="feasible", witness=None, donor=None):
 
 
 class Diluted:
-    """A double integrator beside a state that no input reaches and an idle opponent, with huge weights on both.
+    """A double integrator beside a state that no input reaches and an idle opponent, both weighted hugely.
 
     The gain is optimal for ``cost(1, 1)``. Odd seeds mix the states, and all rescale them.
     """

@@ -131,4 +131,8 @@ def test_the_checker_imports_no_solver_and_nothing_of_the_search():
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
                 standard = name.split(".")[0] in {*sys.stdlib_module_names, "numpy", "flint"}
-                assert standard or name == "scipy.linalg" or name.startswith("isdg_opt.checker"), name
+                assert (
+                    standard
+                    or name in ("scipy.linalg", "isdg_opt.printing")
+                    or name.startswith("isdg_opt.checker")
+                ), name

@@ -139,4 +139,4 @@ def best_response(loop: ClosedLoop, i: int, blocks: Sequence[Array]) -> ClosedLo
 
 def relative_gap(change: Array, gain: Array) -> float:
     """``|change| / |gain|`` in the Frobenius norm, or ``|change|`` for a zero gain."""
-    return float(np.linalg.norm(change) / (np.linalg.norm(gain) or 1.0))
+    return float(np.vdot(change, change) / (np.vdot(gain, gain) or 1.0)) ** 0.5

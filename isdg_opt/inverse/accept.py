@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -53,12 +52,15 @@ def examine(problem: Problem, theta: Array) -> Candidate | None:
     blocks, own = problem.units.balanced(cost.blocks), problem.units.gain[problem.units.inputs[i]]
     gap = error_bound = 0.0
     for loop in problem.loops:
-        P, gain = loop.value(blocks), loop.gain(i)
-        step = loop.improvement(i, blocks, P)
+        W, gain = loop.weight(blocks), loop.gain(i)
+        P = loop.lyapunov.solve(W)
+        S = loop.stiffness(i, blocks, P)
+        inverse = np.linalg.inv(S)
+        step = -inverse @ loop.residual(i, blocks, P)
         if not relative_gap(step, gain) <= GAIN_TOLERANCE:
             return None
-        errors = np.abs(step) + _enclosure_radius(loop, i, blocks, P, step)
-        spread = np.linalg.cond(loop.stiffness(i, blocks, P)) ** 0.5 if len(gain) > 1 else 1.0
+        errors = np.abs(step) + np.abs(inverse) @ _residual_radius(loop, i, W, P, np.vdot(step, S @ step))
+        spread = abs(S.trace() * inverse.trace()) ** 0.5  # At least the root of S's condition number.
         bound = max(spread * relative_gap(errors, gain), relative_gap(errors / own, gain / own))
         if bound > _SURE:  # Otherwise one step of policy iteration is the whole way.
             try:
@@ -70,21 +72,14 @@ def examine(problem: Problem, theta: Array) -> Candidate | None:
     return Candidate(cost, blocks, gap, error_bound, float(margin)) if gap <= GAIN_TOLERANCE else None
 
 
-def _enclosure_radius(loop: ClosedLoop, i: int, blocks: Sequence[Array], P: Array, step: Array) -> Array:
-    """Theorem 1's radius for each entry of the gain (m×n), in floating point and with ``L(V) = -I``."""
-    lyapunov, own, S = loop.lyapunov, loop.plant.inputs[i], loop.stiffness(i, blocks, P)
-    value_error = np.linalg.norm(
-        lyapunov(P) + loop.weight(blocks)
-    ) + EPSILON * lyapunov.size * np.linalg.norm(P)
-    t, V = 4 * (value_error + np.vdot(step, S @ step)), lyapunov.unit_value
-    radius = np.outer(_lengths(loop.plant.B[:, own], V), np.sqrt(np.abs(V.diagonal())))
-    for D, G in zip(loop.plant.D, loop.G):
-        radius += np.outer(_lengths(D[:, own], V), _lengths(G, V))
-    return np.asarray(t * np.abs(np.linalg.inv(S)) @ radius)
-
-
-def _lengths(columns: Array, V: Array) -> Array:
-    return np.sqrt(np.abs((V @ columns * columns).sum(axis=0)))
+def _residual_radius(loop: ClosedLoop, i: int, W: Array, P: Array, decrease: float) -> Array:
+    """Theorem 1's radius around ``S(K - K*)`` (m×n), in floating point and with ``L(V) = -I``."""
+    lyapunov, own, V = loop.lyapunov, loop.plant.inputs[i], loop.lyapunov.unit_value
+    value_error = np.linalg.norm(lyapunov(P) + W) + EPSILON * lyapunov.size * np.linalg.norm(P)
+    left = np.concatenate([loop.plant.B[None], loop.plant.D])[:, :, own]
+    right = np.vstack([V.diagonal(), (V @ loop.G * loop.G).sum(axis=1)])
+    lengths = np.sqrt(np.abs((V @ left * left).sum(axis=1))).T @ np.sqrt(np.abs(right))
+    return np.asarray(4 * (value_error + decrease) * lengths)
 
 
 def feasible(problem: Problem, candidate: Candidate, margin: float = DEFINITE) -> Verdict | None:

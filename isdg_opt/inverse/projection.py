@@ -74,7 +74,9 @@ def _well_inside(embedding: Embedding, point: Array) -> bool:
         return False
     spectra: dict[int, list[float]] = {}
     for block, matrix in zip(embedding.blocks, split(point, embedding.sizes)):
-        spectra.setdefault(block.weight, []).extend(np.linalg.eigvalsh(matrix))
+        spectra.setdefault(block.weight, []).extend(
+            np.linalg.eigvalsh(matrix) if len(matrix) > 1 else matrix[0]
+        )
     return all(min(values) > WELL_INSIDE * max(*values, 1.0) for values in spectra.values())
 
 

@@ -18,6 +18,9 @@ from isdg_opt.model.coordinates import join, spans, split, svec
 from isdg_opt.model.cost import Cost
 from isdg_opt.tolerances import DEFINITE, EPSILON, RESOLUTION, STRUCTURE_TOLERANCE
 
+_LIFTS = [4 * EPSILON * 10**power for power in range(5)]
+"""Shares of its diagonal that are added to a weight, until NumPy finds no negative eigenvalue."""
+
 
 class CostSpace:
     """Player i's costs under ``rules``, in three coordinates.
@@ -112,9 +115,9 @@ class CostSpace:
                 rows[-1][slack], slack = -1, slack + 1
         H = self.outputs[1]
         for w, group in self.groups:
-            allowed = self.rules.patterns[w][np.ix_(group, group)]
-            if allowed.all():
+            if len(group) == 1 or self.rules.patterns[w].all():
                 continue
+            allowed = self.rules.patterns[w][np.ix_(group, group)]
             readers = (np.linalg.pinv(H).T if w == 0 and H is not None else np.eye(self.sizes[w]))[group]
             for a, b in np.argwhere(np.triu(~allowed)):
                 rows.append(self.padded(np.zeros(self.width)))
@@ -144,7 +147,9 @@ class CostSpace:
 
     def holds(self, blocks: Sequence[Array]) -> bool:
         """Whether R_ii is above the resolution and the linear conditions hold, with room to spare."""
-        resolved = np.linalg.eigvalsh(blocks[1 + self.i])[0] > 2 * RESOLUTION * sum(map(np.trace, blocks))
+        resolved = np.linalg.eigvalsh(blocks[1 + self.i])[0] > 2 * RESOLUTION * sum(
+            block.trace() for block in blocks
+        )
         return bool(resolved and not self._broken(blocks).any())
 
     def _broken(self, blocks: Sequence[Array]) -> Array:
@@ -162,7 +167,9 @@ class CostSpace:
         blocks, size = [], np.abs(theta[: self.width]).max()
         for w, (block, mask) in enumerate(zip(split(theta, self.sizes), self.rules.patterns)):
             used = (block.diagonal() > 4 * EPSILON * size) | (w == 1 + self.i)
-            block = block * np.outer(used, used) * (mask if w or self.rules.outputs is None else 1) + 0.0
+            block = np.where(
+                used & used[:, None] & (mask if w or self.rules.outputs is None else True), block, 0.0
+            )
             if used.any():
                 block[used, used] += _lift(block if used.all() else block[np.ix_(used, used)])
             blocks.append(block)
@@ -172,7 +179,9 @@ class CostSpace:
     def scale_is_positive(self) -> bool:
         """Whether the normalisation is positive at every admissible cost."""
         scale = self.rules.normalization.vector
-        if any(row.relation == ">" and np.array_equal(row.vector, scale) for row in self.rules.linear):
+        if self.rules.normalization.is_trace or any(
+            row.relation == ">" and np.array_equal(row.vector, scale) for row in self.rules.linear
+        ):
             return True
         blocks = split(scale, self.sizes)
         diagonal = all((block == np.diag(np.abs(block.diagonal()))).all() for block in blocks)
@@ -197,7 +206,7 @@ class CostSpace:
             scale = normalization @ join(weights)
         weights = [weight / scale for weight in weights]
         for weight in weights:
-            for lift in 4 * EPSILON * 10.0 ** np.arange(5):
+            for lift in _LIFTS:
                 if len(weight) == 1 or np.linalg.eigvalsh(weight)[0] >= 0:
                     break
                 weight += lift * np.diag(weight.diagonal())

@@ -8,7 +8,6 @@ from functools import cache
 import numpy as np
 
 import isdg_opt as isdg
-from experiments.common import DIAGONAL
 from isdg_opt.model.arrays import Array
 
 LOAD, SAMPLED, OPEN, SPRING = "person and robot", "discrete", "cross weights allowed", "three states"
@@ -49,14 +48,17 @@ def plant_game(name: str) -> PlantGame:
     """A person with motor noise and a robot move one load.
 
     The load is also sampled at 20 Hz with additive noise, analysed with cross weights allowed, which leaves a
-    set of costs, and hung on a spring with the person's force passing through a lag.
+    set of costs, and hung on a spring with the person's force passing through a lag. The first and the
+    last of these weigh fewer states than the gains have entries, so that the test has something to reject.
     """
     truth = {"mass": 10.0, "damping": 5.0, "motor": 0.35}
     guesses = {"mass": 7.0, "damping": 2.0, "motor": 0.1}
     weights = [[3600.0, 400.0], [1600.0, 900.0]]
     starts, sensors, dt = [0.2, 0.3], [0.002, 0.01], 0.01
+    push: list[list[float | str]] = [[0], ["1/mass"]]
     if name == SAMPLED:
         dt, truth["jitter"], guesses["jitter"] = 0.05, 0.01, 0.03
+        weights = [[3600.0, 0.0], [1600.0, 0.0]]
         push = [["0.00125/mass"], ["0.05/mass"]]
         system = isdg.System(
             [[1, 0.05], [0, "1 - 0.05*damping/mass"]],
@@ -68,7 +70,7 @@ def plant_game(name: str) -> PlantGame:
         )
     elif name == SPRING:
         dt, truth["lag"], guesses["lag"] = 0.02, 0.15, 0.3
-        weights = [[3600.0, 400.0, 0.5], [1600.0, 900.0, 0.2]]
+        weights = [[3600.0, 400.0, 0.0], [1600.0, 900.0, 0.0]]
         starts, sensors = [0.2, 0.3, 10.0], [0.002, 0.01, 0.3]
         system = isdg.System(
             [[0, 1, 0], ["-20/mass", "-damping/mass", "1/mass"], [0, 0, "-1/lag"]],
@@ -77,17 +79,15 @@ def plant_game(name: str) -> PlantGame:
             parameters=truth,
         )
     else:
-        push = [[0], ["1/mass"]]
         system = isdg.System(
             [[0, 1], [0, "-damping/mass"]],
             [push, push],
             D=[[[0], ["motor/mass"]], [[0], [0]]],
             parameters=truth,
         )
-    cross = 0.3 * (name == OPEN)
-    costs = [isdg.Cost(np.diag(weights[0]), [1, cross]), isdg.Cost(np.diag(weights[1]), [cross, 1])]
+    costs = [isdg.Cost(np.diag(weights[0]), [1, 0]), isdg.Cost(np.diag(weights[1]), [0, 1])]
     game = isdg.Game(system, costs, isdg.solve_nash(system, costs).gains)
-    structure = isdg.Structure(diagonal=True) if name == OPEN else DIAGONAL
+    structure = isdg.Structure(pattern=np.diag(np.sign(weights[0])), cross_weights=name == OPEN)
     return PlantGame(game, structure, guesses, starts, (sensors, 0.3), dt)
 
 

@@ -12,7 +12,7 @@ from typer import Option
 import isdg_opt as isdg
 from isdg_opt.cli import arguments
 from isdg_opt.cli.output import JsonOption, check_outputs, deliver, working
-from isdg_opt.cli.plan import ResultArgument, predict, rank  # noqa: F401
+from isdg_opt.cli.plan import ResultArgument
 from isdg_opt.errors import InputError
 
 if TYPE_CHECKING:

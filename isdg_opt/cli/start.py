@@ -7,7 +7,8 @@ from typing import Annotated
 from typer import Argument
 
 import isdg_opt as isdg
-from isdg_opt.cli.identify import ReportOption, finish
+from isdg_opt.cli import options
+from isdg_opt.cli.identify import finish
 from isdg_opt.cli.output import JsonOption, check_outputs, say, working
 from isdg_opt.errors import InputError
 
@@ -26,7 +27,7 @@ _GUESSES = {"mass": 8.0, "damping": 3.0, "motor_noise": 0.1}
 """The starter's parameters, about as far off as a first guess is."""
 
 
-def demo(json: JsonOption = None, report: ReportOption = None) -> None:
+def demo(json: JsonOption = None, report: options.Report = None) -> None:
     """Run the paper's example from end to end.
 
     \b

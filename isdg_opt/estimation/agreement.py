@@ -94,9 +94,8 @@ class ModelAgreement:
         Args:
             document: as saved by this or an earlier release.
         """
-        found = cls(
-            **{key: tuple(item) if isinstance(item, list) else item for key, item in document.items()}
-        )
+        fields: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in document.items()}
+        found = cls(**fields)
         as_array([found.margins, found.rates, found.sizes], "The check of the plant")
         as_array([margin or 0 for margin in found.noise_margins], "The check of the noise")
         if not (isinstance(found.text, str) and isinstance(found.noise_text, str)):
@@ -136,7 +135,7 @@ def check_model(
     if system.uncertain:
         return replace(UNCHECKED, text="A and B have parameters, so they are checked once those are fitted.")
     n, p, edges = system.n_states, fit.p, edges[merged(len(edges) - 1, _MOST_CLUSTERS)]
-    motion = Motion(fit, K * ~np.isin(np.arange(len(K)), unrecorded)[:, None], system.discrete)
+    motion = Motion(fit, K * ~np.isin(np.arange(len(K)), unrecorded)[:, None], system)
     sums, pairs, loop = np.zeros((len(edges) - 1, p, p + 2 * n)), 0, motion.loop(system.matrices, K)
     with np.errstate(all="ignore"):
         coefficients = motion.coefficients(loop)
@@ -208,5 +207,5 @@ def _verdict(system: System, misfits: _Misfits, motion: Motion) -> ModelAgreemen
             f"of the change of {system.states[loosest]}{', the rest more closely' * (len(margins) > 1)}."
         )
     rates = misfits.changes * motion.scale / motion.typical
-    lists = (tuple(values.tolist()) for values in (margins, rates, motion.scale))
-    return ModelAgreement(agrees, size, float(misfits.p_values[worst]), text, *lists)
+    found = ModelAgreement(agrees, size, float(misfits.p_values[worst]), text, tuple(margins.tolist()))
+    return replace(found, rates=tuple(rates.tolist()), sizes=tuple(motion.scale.tolist()))

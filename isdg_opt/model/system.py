@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -26,6 +26,9 @@ from isdg_opt.model.matrices import Matrices
 from isdg_opt.model.names import as_control_names, as_names, chosen_labels, require_distinct
 from isdg_opt.model.parameters import Delay, Parameter, ParameterLike, as_delays, as_parameters
 from isdg_opt.model.signals import Limit, as_limits, as_units
+
+EntriesLike: TypeAlias = MatricesLike | Sequence[object]
+"""A matrix, or one for each player, whose entries are numbers or expressions."""
 
 _NOISE_GUESS = 0.1
 """Where the fit of proportional noise starts. The variance is linear in its square, so any start will do."""
@@ -104,13 +107,13 @@ class System:
 
     def __init__(
         self,
-        A: MatrixLike,
-        B: MatricesLike,
-        C: MatrixLike | None = None,
-        D: MatricesLike | None = None,
+        A: EntriesLike,
+        B: EntriesLike,
+        C: EntriesLike | None = None,
+        D: EntriesLike | None = None,
         *,
-        noise: Sequence[Mapping[str, MatricesLike] | Sequence[MatricesLike | None]] | None = None,
-        E: MatrixLike | None = None,
+        noise: Sequence[Mapping[str, EntriesLike] | Sequence[EntriesLike | None]] | None = None,
+        E: EntriesLike | None = None,
         time: str = "continuous",
         discount: float = 0.0,
         states: Sequence[str] | None = None,
@@ -212,7 +215,8 @@ class System:
         # The new entries may no longer use some old parameters. A trial with exact values tells which.
         stated = self.parameters | changed
         arguments |= changes
-        trial = System(**(arguments | {"delay": None}), parameters={k: p.value for k, p in stated.items()})
+        exact: dict[str, Any] = {"delay": None, "parameters": {k: p.value for k, p in stated.items()}}
+        trial = System(**(arguments | exact))
         used = {*trial.formulas.names, *np.ravel(arguments["delay"]).tolist(), *changed}
         return System(**arguments, parameters={k: p for k, p in stated.items() if k in used})
 

@@ -154,7 +154,7 @@ def _unconfirmed_errors(condition: Condition) -> Iterator[Matrices]:
     fitted = {e.place for e in model.system.formulas.entries if set(e.names) & set(model.places)}
     rates = plant.drift - condition.system.discrete * np.eye(*plant.drift.shape)
     for a, margin in enumerate(check.margins):
-        terms = np.flatnonzero(rates[a])
+        terms = np.flatnonzero(rates[a]).tolist()
         if rates[a, terms].tolist() == [1] and terms[0] < n:
             continue  # A velocity is its position's derivative by definition.
         if not any(Place(DRIFT, (a, b)) in fitted for b in terms if b >= n):

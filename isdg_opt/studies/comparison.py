@@ -80,6 +80,7 @@ def compare_methods(
     scale = as_array(state_scale, "state_scale")
     if scale.shape not in ((), (game.system.n_states,)) or scale.min() <= 0:
         raise InputError("state_scale must be one positive number, or one for each state.")
+    assert game.gains is not None
     clock = default_clock(game.system, game.gains, duration, dt)
     study = _Study(
         game, structure or Structure(), dict(methods), scale * np.ones(game.system.n_states), *clock

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from isdg_opt.errors import ConvergenceError
-from isdg_opt.estimation.gains import estimate_quietly
+from isdg_opt.estimation.feedback import estimate_quietly
 from isdg_opt.forward.nash import solve_nash
 from isdg_opt.forward.stability import require_stable
 from isdg_opt.inverse.fit import ResidualProgram

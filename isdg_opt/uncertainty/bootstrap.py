@@ -86,7 +86,7 @@ class _Resample:
         try:
             systems, gains = self._draw(rng)
             if not all(
-                np.isfinite(part).all() for part in (gains, *(m for s in systems for m in s.matrices))
+                np.isfinite(part).all() for part in (*gains, *(m for s in systems for m in s.matrices))
             ):
                 return None
             problem = Problem(Observed.of(systems, gains), self.i, self.rules)

@@ -17,7 +17,7 @@ import numpy as np
 
 from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.estimate import GainEstimate
-from isdg_opt.estimation.gains import estimate_quietly
+from isdg_opt.estimation.feedback import estimate_quietly
 from isdg_opt.estimation.plant import drift, noise, pitfalls
 from isdg_opt.estimation.plant.determined import strengths, weakness
 from isdg_opt.estimation.plant.drift import Design
@@ -117,7 +117,7 @@ class _Fit:
 
     def drift(self) -> list[Design]:
         """Fit A, B and the unrecorded gains. Returns the weights and instruments that served."""
-        firsts = [drift.unweighted_design(r.motion, r.edges, r.estimate.lag or 1) for r in self.recordings]
+        firsts = [drift.unweighted_design(r.motion, r.edges, r.lag) for r in self.recordings]
         moments = [drift.drift_moments(design.motion, sums, None) for design, sums in firsts]
         pilot = pitfalls.started(self._stage(DRIFT, moments), self.point).point
         designs = [

@@ -18,6 +18,9 @@ from isdg_opt.model.system import System, with_matrices
 
 _LEVEL = 0.95
 
+_NEGLIGIBLE = 0.01
+"""Recordings that give less than this share of a measured parameter's error have not refined it."""
+
 
 @dataclass(frozen=True)
 class ParameterEstimate:
@@ -116,8 +119,10 @@ class FittedPlant:
                 found[name] = ParameterEstimate(stated.value, 0.0, "exact", self.dof)
                 continue
             j = self.model.places[name]
-            value, error = float(self.point[j]), float(np.linalg.norm(self.factor[:, j]))
-            fitted = " and fitted" * bool(self.factor[: sum(self.clusters), j].any())
+            sampled, stated_error = map(np.linalg.norm, np.split(self.factor[:, j], [sum(self.clusters)]))
+            # The jackknife's part is itself estimated, so it gets the standard deviation of Student's t.
+            error = float(np.hypot(sampled * np.sqrt(1 + 2 / max(self.dof - 2, 1)), stated_error))
+            value, fitted = float(self.point[j]), " and fitted" * bool(sampled > _NEGLIGIBLE * error)
             source = "fitted" if stated.unknown else f"measured{fitted}"
             found[self.names[j]] = (
                 ParameterEstimate.of_square(value, error, self.dof)

@@ -47,7 +47,7 @@ class Sums:
 
         With ``constant``, the first instrument is a 1, and is spent on an unknown constant in each moment.
         """
-        sums = np.zeros(0)
+        sums: Array = np.zeros(0)
         for chunk, weight, z, v in pieces:
             if not sums.size:
                 sums = np.zeros((len(edges) - 1, len(z), len(z) + len(v)))

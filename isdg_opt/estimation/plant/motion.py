@@ -13,6 +13,7 @@ from isdg_opt.estimation.regression import Regression, WhiteChunk
 from isdg_opt.estimation.stream import Stream
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.matrices import Matrices
+from isdg_opt.model.system import System
 
 _EVEN = 1e-6
 """Steps that differ by less than this share are one length, written with round-off."""
@@ -35,7 +36,8 @@ class Steps:
         valid: which samples have a successor.
         start: ``y = (x, w)`` where each step begins, with ``w = u + Kx``.
         change: the change of x.
-        regressors: what the expected change is linear in: y with the step's mean w, once for each length.
+        regressors: what the expected change is linear in: y, once for each length. Its w is the
+            step's mean, unless the controls are held.
         basis: each step's weights on the ``Motion``'s lengths, or None where there is one length.
     """
 
@@ -58,8 +60,11 @@ class Motion:
     interpolated by a polynomial. An unrecorded control is zero in ``fit``, and has a zero row in K.
     """
 
-    def __init__(self, fit: Regression, K: Array, discrete: bool) -> None:
+    def __init__(self, fit: Regression, K: Array, system: System) -> None:
+        discrete = system.discrete
         self.fit, self.K, self.discrete = fit, K, discrete
+        self.held = discrete or any(system.delay)
+        """Whether the controls stay as they are during a step. A game with delays is analysed so."""
         self.n = fit.stream.n
         self.scale = np.hypot.reduce(fit.R[fit.lead :, fit.lead : fit.p], axis=0)
         self.typical = 1.0 if discrete else fit.stream.typical_step
@@ -68,7 +73,7 @@ class Motion:
 
     def loop(self, plant: Matrices, K: Array) -> Loop:
         """A plant in this motion's coordinates. K may differ from ``self.K`` in the unrecorded rows."""
-        return Loop.of(plant, K, self.scale, self.discrete)
+        return Loop.of(plant, K, self.scale, self.discrete, self.held)
 
     def coefficients(self, loop: Loop) -> Array:
         """The matrix that takes ``Steps.regressors`` to the expected ``Steps.change``."""
@@ -89,7 +94,7 @@ class Motion:
             change = np.zeros_like(start[:n])
             np.subtract(start[:n, 1:], start[:n, :-1], out=change[:, :-1])
             regressors = start
-            if not self.discrete:
+            if not self.held:
                 regressors = start.copy()
                 regressors[n:, :-1] += start[n:, 1:]
                 regressors[n:] /= 2

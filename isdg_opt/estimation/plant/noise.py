@@ -102,7 +102,7 @@ def additive_moments(design: Design, fitted: Loop) -> Moments:
 
     def predicted(loop: Loop) -> Array:
         change, (maps, constant) = loop.change(step), loop.scatter(step, nodes)
-        late = change * (np.arange(width) >= n) * (0.0 if motion.discrete else 0.5)
+        late = change * (np.arange(width) >= n) * (0.0 if motion.held else 0.5)
         P0, P1 = (np.eye(n, width) + change - late) @ sensed, (np.eye(n, width) - late) @ sensed
         error = (centered - (change - reference) @ start)[None]
         effects = -P0[rows] * np.vstack([P1, sensed[n:]])[columns] / sizes[:, None]

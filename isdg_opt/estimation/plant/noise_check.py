@@ -13,7 +13,7 @@ from isdg_opt.estimation.plant.step import Loop
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.system import System
 
-SIGNIFICANT = 0.004
+SIGNIFICANT = 0.005
 """The level for all states and sources together. The checks of a plant share a false-alarm rate of 1.5%."""
 
 _MISSTATED = 0.2
@@ -24,6 +24,9 @@ _SLOWING = 0.005
 
 _USUAL_STEP = 0.25
 """Only steps within this share of the typical length are used. Their variance is in proportion to it."""
+
+_LEVEL = 3.0
+"""A source is taken to double the variance where it is so many times its mean. It only sets the weights."""
 
 _LAXER = 0.25
 """The predicted variance may be 2% off, so the quadrature is that for a step so much shorter."""
@@ -78,7 +81,7 @@ class Scatter:
             predicted *= length
             usable = usable & (np.abs(length - 1) < _USUAL_STEP)
         # A squared error's own spread grows with the source, so the weights fall with its square.
-        weights = np.square(np.add(left[sources:], 1, out=left[:sources]), out=left[:sources])
+        weights = np.square(np.add(left[sources:], _LEVEL, out=left[:sources]), out=left[:sources])
         left[sources:] *= np.divide(usable, weights, out=weights)
         right[0] = 1
         np.subtract(np.square(errors, dtype=np.float32), predicted, out=right[-2 * n : -n])
@@ -95,15 +98,16 @@ class Scatter:
             error = np.sqrt(spread.sum(axis=0))
             dof = np.clip(3 / ((spread / error**2) ** 2).sum(axis=0) - 2, 1, len(sums) - 1)
             score = np.nan_to_num(np.abs(excess) / error)
-            significant = 2 * stdtr(dof, -score) * excess.size < SIGNIFICANT
+        # Scatter can fall short of the model's only where that has some.
+        tested = self._reaches() & ((excess > 0) | (predicted > 0))
+        tests = self._reaches().sum() + (self._reaches() & (predicted > 0)).sum()
+        significant = tested & (stdtr(dof, -score) * tests < SIGNIFICANT)
         # States have the size 1. An error in the drift adds its square to the scatter.
         least = _SLOWING * 2 * changes + (2 * misfits * changes) ** 2 + np.finfo(float).eps
         wrong = significant & (np.abs(excess) > np.maximum(least, _MISSTATED * np.abs(predicted)))
         if not wrong.any():
             return NoiseVerdict(True, "", self._margins(np.maximum(excess, 0) + 2 * error))
-        source, state = np.unravel_index(np.argmax(score * wrong * self._reaches()), wrong.shape)
-        if not wrong[source, state]:
-            source, state = np.argwhere(wrong)[0]
+        source, state = divmod(int(np.argmax(score * wrong)), n)
         return NoiseVerdict(
             False, self._text(system, source, state, excess[source, state], predicted[source, state])
         )
@@ -122,7 +126,7 @@ class Scatter:
 
     def _reaches(self) -> Array:
         """Which source can be a state's cause: a control only of the states that it drives."""
-        return np.vstack([self._unit_variances() > 0, np.ones(self.motion.n)])
+        return np.vstack([self._unit_variances() > 0, np.ones(self.motion.n, bool)])
 
     def _margins(self, most: Array) -> tuple[float | None, ...]:
         margins = np.full(len(self.sizes), np.nan)

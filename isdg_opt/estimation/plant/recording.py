@@ -64,7 +64,7 @@ class Recording:
         shift[n + hidden] = 0
         stream = Stream(data, shift, max(estimate.lag or 1, drift.LONGEST_LAG) + drift.LONGEST_AVERAGE + 1)
         fit = Regression(stream, center is not None and center.fitted, model.system.states)
-        motion = Motion(fit, K, model.system.discrete)
+        motion = Motion(fit, K, model.system)
         assert estimate.edges is not None and estimate.replicates is not None
         most = max(_CLUSTERS[1], 4 * (K.size + len(model.places)))
         if model.system.uncertain and (model.system.noise or model.system.E is not None):
@@ -78,6 +78,11 @@ class Recording:
         places = first_place + np.arange(len(hidden) * n).reshape(-1, n)
         replicates = np.add.reduceat(estimate.replicates, cuts[:-1])
         return cls(model, estimate, motion, estimate.edges[cuts], replicates, hidden, places)
+
+    @property
+    def lag(self) -> int:
+        """The gains' lag, unless that only reaches past a delay, which recorded controls make harmless."""
+        return 1 if any(self.model.system.delay) and not len(self.hidden) else self.estimate.lag or 1
 
     def gains(self, point: Array) -> Array:
         """The stacked gains of all players."""
@@ -113,7 +118,7 @@ class Recording:
         return replace(
             estimate,
             gains=[frozen(gain) for gain in np.split(K, np.cumsum(system.n_inputs)[:-1])],
-            covariance_factor=frozen(np.linalg.qr(factor, mode="r")),
+            covariance_factor=frozen(np.asarray(np.linalg.qr(factor, mode="r"))),
             dof=dof,
             exact=False,
             replicates=None,

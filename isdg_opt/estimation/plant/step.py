@@ -3,6 +3,8 @@
 With reference gains K, write the controls as ``u = -Kx + w``. The departure w is what the gains leave
 unexplained, as in a clipped row. Then ``dx = (Fx + Bw) dt + Σ (G_k x + D_k w) dW_k + E dV``, with
 ``F = A - BK`` and ``G_k = C_k - D_k K``. Everything here acts on ``y = (x, w)``.
+
+Where the controls are held over each step, u takes the place of w, A that of F, and C that of G.
 """
 
 from __future__ import annotations
@@ -23,24 +25,29 @@ _MOST_NODES = 12
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """``drift = [F, B]``, ``noise = [G_k, D_k]`` and ``additive = E``."""
+    """``drift = [F, B]``, ``noise = [G_k, D_k]`` and ``additive = E``.
+
+    ``from_y`` takes y to what these act on: y itself, or ``(x, u)`` for held controls.
+    """
 
     drift: Array
     noise: Array
     additive: Array
+    from_y: Array
     discrete: bool
 
     @classmethod
-    def of(cls, plant: Matrices, K: Array, scale: Array, discrete: bool) -> Loop:
+    def of(cls, plant: Matrices, K: Array, scale: Array, discrete: bool, held: bool = False) -> Loop:
         """The loop under the stacked gains K, with each state divided by its ``scale``."""
         n = len(scale)
-        to_plant = np.eye(plant.drift.shape[1])
-        to_plant[:n, :n], to_plant[n:, :n] = np.diag(scale), -K * scale
+        to_plant, from_y = np.eye(n + len(K)), np.eye(n + len(K))
+        to_plant[:n, :n] = np.diag(scale)
+        (from_y if held and not discrete else to_plant)[n:, :n] = -K * scale
         drift, noise = (part @ to_plant / scale[:, None] for part in (plant.drift, plant.noise))
-        return cls(drift, noise, plant.additive / scale[:, None], discrete)
+        return cls(drift, noise, plant.additive / scale[:, None], from_y, discrete)
 
     def change(self, step: float) -> Array:
-        """The n×(n + m) matrix that takes y to the expected change of x, while w stays as it is.
+        """The n×(n + m) matrix that takes y to the expected change of x, while w or u stays.
 
         In continuous time that is ``∫ exp(Fs) ds [F, B]`` over the step.
         """
@@ -49,7 +56,7 @@ class Loop:
             return self.drift - np.eye(*self.drift.shape)
         generator = np.eye(2 * n, k=n)
         generator[:n, :n] = self.drift[:, :n] * step
-        return np.asarray(step * expm(generator)[:n, n:] @ self.drift)
+        return np.asarray(step * expm(generator)[:n, n:] @ self.drift @ self.from_y)
 
     def scatter(self, step: float, nodes: int) -> tuple[Array, Array]:
         """A stack of matrices M_j, and V, such that the step's covariance is ``Σ M_j y y' M_j' + V``.
@@ -72,7 +79,7 @@ class Loop:
         twice = again[:, None] @ self.noise @ middle
         additive = np.hstack([additive, *(again @ self.additive)])
         maps = np.concatenate([direct.reshape(-1, n, width), twice.reshape(-1, n, width)])
-        return maps, additive @ additive.T
+        return maps @ self.from_y, additive @ additive.T
 
     def quadrature_nodes(self, step: float) -> int:
         """An odd number of nodes that makes ``scatter`` accurate to about a part in a thousand."""

@@ -79,7 +79,7 @@ def _shares(features: Array, errors: Array, earlier: Array) -> Array:
     shares, mean = np.eye(len(features))[0], np.mean(errors**2) or 1.0
     for _ in range(_REWEIGHTINGS):
         weight = 1 / (shares @ features)
-        triangle = np.linalg.qr((np.vstack([features, errors**2 / mean]) * weight).T, mode="r")
+        triangle = np.asarray(np.linalg.qr((np.vstack([features, errors**2 / mean]) * weight).T, mode="r"))
         shares = nnls(triangle[:, :-1], triangle[:, -1])[0]
         shares[0] = max(shares[0], _LEAST_VARIANCE * shares.sum()) or 1.0
         shares /= shares.sum()

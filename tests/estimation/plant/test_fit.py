@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import expm
 from scipy.signal import lfilter
 
 import isdg_opt as isdg
@@ -125,7 +126,7 @@ def test_what_cannot_be_learned_is_named(load, recorded, changes, hidden, messag
 def test_a_fit_that_runs_away_names_its_parameter(load, recorded):
     with pytest.raises(isdg.ConvergenceError, match="mass did not converge"):
         isdg.identify(load.with_guesses().replace(parameters={"mass": {"guess": -5}}), recorded)
-    with pytest.raises(isdg.ConvergenceError, match="damping.* would explode"):
+    with pytest.raises(isdg.ConvergenceError, match=r"damping.* would explode"):
         isdg.identify(load.with_guesses().replace(parameters={"damping": {"guess": -1e9}}), recorded)
 
 
@@ -176,3 +177,15 @@ def test_a_guess_is_never_used_as_a_value(load, identify):
         identify(load.with_guesses("mass"), gains=load.game.gains)
     with pytest.raises(isdg.InputError, match=r"A\[x1,x1\] is \"\?\""):
         isdg.simulate(isdg.System("?", 1), 1, 1, 1, 0.1)
+
+
+def test_a_game_with_a_delay_holds_its_controls(load):
+    system, K = load.game.system, np.vstack(load.game.gains)
+    held = expm(0.1 * np.vstack([system.matrices.drift, np.zeros((2, 4))]))[:2]
+    x, u = np.zeros((40, 30, 2)), np.zeros((40, 30, 2))
+    x[:, 0] = STARTS
+    for k in range(29):
+        x[:, k + 1], u[:, k + 1] = np.hstack([x[:, k], u[:, k]]) @ held.T, -x[:, k] @ K.T
+    data = isdg.Trajectories(0.1 * np.arange(30), x, [u[..., :1], u[..., 1:]])
+    found = parameters(load.with_guesses("mass", "damping").replace(noise=None, delay=[0.1, 0.1]), data)
+    assert_allclose([found["mass"].value, found["damping"].value], [10, 5], rtol=1e-6)

@@ -1,7 +1,8 @@
 """The keys of a game file.
 
-Every argument of ``System`` is a key. Any other key is added to ``KEYS`` and read in ``game_from_dict``.
-The writers take whatever ``Game.to_dict`` holds.
+Every argument of ``System`` is a key. Any other is added to ``PLAYER_MATRICES`` or to ``KEYS``, and used in
+``game_from_dict``. The readers of all formats follow these lists, and the writers take what
+``Game.to_dict`` holds.
 """
 
 from __future__ import annotations
@@ -12,12 +13,16 @@ import inspect
 from isdg_opt.model.system import System
 
 SYSTEM_KEYS = tuple(inspect.signature(System).parameters)
-KEYS = (*SYSTEM_KEYS, "K", "Q", "R", "format", "meta")
+
+PLAYER_MATRICES = {"K": ("m", "n"), "Q": ("n", "n")}
+"""The keys with one matrix of numbers a player, and its shape: n states by that player's m controls."""
+
+KEYS = (*SYSTEM_KEYS, *PLAYER_MATRICES, "R", "format", "meta")
 
 PLANT_MATRICES = ("A", "B", "C", "D", "noise", "E")
 """Their entries may be expressions."""
 
-NUMERIC_MATRICES = ("K", "Q", "R")
+NUMERIC_MATRICES = (*PLAYER_MATRICES, "R")
 
 _SYNONYMS = {"gain": "K", "gains": "K", "cost": "Q", "costs": "Q", "inputs": "controls", "version": "format"}
 _LEAST_LIKENESS = 0.65  # difflib's ratio: one wrong letter in four passes

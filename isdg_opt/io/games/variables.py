@@ -12,15 +12,17 @@ from isdg_opt.errors import InputError
 from isdg_opt.io import limits
 from isdg_opt.io.array_files.stored import Variable, cell_array, is_cell, is_vector, readable
 from isdg_opt.io.documents import parse_json
-from isdg_opt.io.games.keys import KEYS
+from isdg_opt.io.games.keys import KEYS, PLAYER_MATRICES
 from isdg_opt.model.arrays import Array, count, dims
 
 Entry: TypeAlias = Any
 """A variable on its way to a game file's value: arrays, text, and lists or mappings of them, nested in
 whatever way the user saved them. ``game_from_dict`` checks it."""
 
-_BY_PLAYER = ("B", "D", "K", "Q", "R", "noise", "controls")
-_NUMBERED = re.compile(r"(B|C|D|E|K|Q|R|controls)_?([0-9]{1,4})(?:_([0-9]{1,4}))?")
+_BY_PLAYER = ("B", "D", *PLAYER_MATRICES, "R", "noise", "controls")
+_NUMBERED = re.compile(
+    rf"(B|C|D|E|{'|'.join(PLAYER_MATRICES)}|R|controls)_?([0-9]{{1,4}})(?:_([0-9]{{1,4}}))?"
+)
 _CHANNEL = re.compile(r"noise([0-9]{1,4})_(C|D[0-9]*)")
 
 
@@ -52,12 +54,13 @@ def game_document(variables: dict[str, Variable], *, matlab: bool) -> tuple[dict
     document |= {
         "B": B,
         "D": document.get("D") or _take(left, "D", inputs, matlab),
-        "K": _take(left, "K", [(m, n) for m in sizes], matlab),
-        "Q": _take(left, "Q", [(n, n)] * len(B), matlab),
         "R": _control_weights(left, sizes, matlab),
         "noise": _noise(left, inputs, matlab),
         "controls": _numbered(left, "controls") or _controls(left.pop("controls", None), sizes),
     }
+    for key, (rows, columns) in PLAYER_MATRICES.items():
+        shapes = [(n if rows == "n" else m, n if columns == "n" else m) for m in sizes]
+        document[key] = _take(left, key, shapes, matlab)
     for name in left:
         if _NUMBERED.fullmatch(name):
             raise InputError(

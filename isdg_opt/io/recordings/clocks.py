@@ -15,8 +15,8 @@ from isdg_opt.io.recordings.timestamps import holds_timestamps, read_timestamps
 from isdg_opt.io.recordings.values import first_value, is_missing, read_numbers
 from isdg_opt.model.arrays import Array
 
-_WITH_UNIT = re.compile(r"(.*[0-9.]|NaN) ?([^\W\d_]+)")
-_ROS_CLOCK = re.compile(r"%time|rosbagTimestamp|field[\w.]*\.stamp")
+_WITH_UNIT = re.compile(r"(.*[0-9.]|NaN)\s?([^\W\d_]+)")
+_ROS_CLOCK = re.compile(r"%time|rosbagTimestamp|field[\w.]*\.stamp", re.IGNORECASE)
 _LEAST_ROS_STEP = 1e4  # nanoseconds. No topic is faster, and a clock in seconds has no such step
 _SAMPLED_ROWS = 1000  # enough to tell a clock's usual step
 

@@ -144,11 +144,16 @@ def _joined(incomplete: list[tuple[Reader, Mismatch]], wanted: Request) -> list[
 def _notes(accounts: Sequence[Account], wanted: Request) -> list[str]:
     """Each note once, after the files that it is about."""
     places: dict[str, list[str]] = {}
+    checked = set()
     for account in accounts:
-        if doubt := absurd_step(wanted, account.samples):
+        # One table stands for all whose first step has the same order of magnitude.
+        magnitude = np.round(
+            np.log10(np.diff(account.samples.t[: min(2, account.samples.lengths[0])]))
+        ).tobytes()
+        if magnitude not in checked and (doubt := absurd_step(wanted, account.samples)):
             account.table.notes.append(doubt)
-            if doubt not in places:
-                warn(f"{account.table.source}: {doubt}", stacklevel=4)
+            warn(f"{account.table.source}: {doubt}", stacklevel=4)
+        checked.add(magnitude)
         for note in dict.fromkeys(account.table.notes):
             places.setdefault(note, []).append(account.table.source)
     return [

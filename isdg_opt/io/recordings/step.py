@@ -39,7 +39,7 @@ def absurd_step(wanted: Request, samples: Samples) -> str | None:
         return None
     return (
         f"The sampling step of {step:.4g} s {ABSURD}: {finding}. If the clock is not in "
-        "seconds, give its unit, as in --unit t=ms (units= in Python)."
+        "seconds, give its unit, as in --unit t=ms (units= in Python). Otherwise check the units of A and B."
     )
 
 

@@ -26,7 +26,7 @@ _DATE_FORMS = (
     *("%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%d %b %y"),
 )
 _ISO = "Write times as seconds, or as 2024-01-31 14:05:09.250."
-_ELAPSED_DAYS = re.compile(r"([-+]?\d{1,4}) days?,? \+?(.+)")
+_ELAPSED_DAYS = re.compile(r"([-+]?\d{1,4})\sdays?,?\s\+?(.+)")
 _SECOND = 10**9
 _DAY = 86400 * _SECOND
 _UNIX_EPOCH = datetime.date(1970, 1, 1).toordinal()

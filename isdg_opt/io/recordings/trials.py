@@ -158,6 +158,8 @@ def _nothing_left(table: RawTable, numbers: dict[int, Array], times: Array) -> I
             f"{times.max():.15g} s. Choose a window within those."
         )
     index = max(numbers, key=lambda k: np.isnan(numbers[k]).sum())
+    if not np.isnan(numbers[index]).any() and any(f.differentiates for f in table.selection.signals):
+        return InputError(f"{table.source} has no complete row: a derivative needs three rows of one trial.")
     remedy = "Check the chosen columns."
     if any(formula.differentiates for formula in table.selection.signals):
         remedy += " A derivative needs three complete rows in turn."

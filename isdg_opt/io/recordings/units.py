@@ -29,6 +29,7 @@ _SPELLINGS = {
     "lbs": "force_pound",
 }
 _UNCLEAR = ("grad", "count", "counts")  # grad is a degree or a gon, and a count has no known size
+_SHOUTED = re.compile(r"DEG|RAD|[MCKN]M|M/S|N[ .*]M")  # in capitals throughout, so S is no siemens
 _TORQUE = re.compile(r"([mk]?N)([mc]?m)(s?)")
 _NAME = re.compile(r"[^\W\d_]+(?:_[^\W\d_]+)*")
 # Names and one-digit powers. Anything else could make Pint compute, as with 9**9**9.
@@ -62,6 +63,8 @@ def parse_unit(text: str) -> Unit | None:
     import pint
 
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("−", "-").replace("^", "**")
+    if text.isupper() and _SHOUTED.search(text):
+        text = re.sub(r"\bn", "N", text.lower())
     text = re.sub(r"[·⋅.]|-(?=[^\W\d])", "*", text)
     text = re.sub(r"(?<=[^\W\d])(-?[0-9])", r"**\1", text)
     if len(text) > _LONGEST_UNIT or not _FORM.fullmatch(text) or set(_NAME.findall(text)) & set(_UNCLEAR):

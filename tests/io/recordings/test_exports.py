@@ -69,6 +69,7 @@ TEXTS = {
     "Vicon": vicon("Devices", 4, NAMES, SIGNALS, 2) + vicon("Trajectories", 2, "XY", SIGNALS[:3, :2], 1),
     "Vicon, two sections": vicon("Devices", 8, NAMES[2:], SIGNALS[:, 2:].repeat(2, 0), 2)
     + vicon("Trajectories", 4, NAMES[:2], SIGNALS[:, :2], 1),
+    "Vicon, an empty row": vicon("Devices", 4, NAMES, SIGNALS, 1).replace("\n4,0,", "\n,,\r\n4,0,"),
     "dSPACE": lines(
         ["trace_size", 5, 6],
         ["name", "", *["In1"] * 4],

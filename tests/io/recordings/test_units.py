@@ -36,6 +36,8 @@ def angle(system, table):
         ),
         *((f"angle{end}", "rad/s", DEGREE) for end in (" [°/s]", "_deg_s", " in deg/sec", " / (deg/s)")),
         ("angle [Grad]", "rad", DEGREE),
+        ("ANGLE [DEG/S]", "rad/s", DEGREE),
+        ("ANGLE [NM]", "N m", 1),
         ("angle (RPM)", "rad/s", math.tau / 60),
         ("angle [1/s]", "rad/s", 1),
         ("angle/mm", "m", 1e-3),

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import re
 
+from isdg_opt.errors import InputError
 from isdg_opt.io import limits
 from isdg_opt.io.files import File
 from isdg_opt.io.recordings.columns import Mismatch
@@ -20,7 +22,7 @@ from isdg_opt.io.text import decode
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _DECLARED = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
-_ROW_NAMES = re.compile(r'"[^"\n]*"([ \t,;])(?:"[^"\n]*"\1)*"[^"\n]*"\n(?="[^"\n]*"\1)')
+_ROW_NAMES = re.compile(r'"[^"\n]*"([ \t,;])(?:"[^"\n]*"\1)*"[^"\n]*"[ \t]*\n(?="[^"\n]*"\1)')
 _EXPORTS = (
     (labview.SIGNATURE, labview.labview_streams),
     (vicon.SIGNATURE, vicon.vicon_streams),
@@ -44,12 +46,10 @@ def read_text(file: File, wanted: Request) -> list[RawTable]:
     limits.require_table(n_lines - layout.start + 1, len(layout.selection.indices), source)
     table = None
     if top and wanted.decimal != ",":
-        table = read_clean(
-            file,
-            collect(split_rows(text, delimiter, source), layout, source, wanted, delimiter),
-            layout,
-            n_lines,
-        )
+        # What is wrong with the top of the file is for the careful reader to say, which sees all of it.
+        with contextlib.suppress(InputError):
+            first_rows = collect(split_rows(text, delimiter, source), layout, source, wanted, delimiter)
+            table = read_clean(file, first_rows, layout, n_lines)
     if top and table is None:
         text = _as_table(decode(file.read(), source, wanted.encoding, fallback=True)[0], source)[0]
     table = table or collect(split_rows(text, delimiter, source), layout, source, wanted, delimiter)

@@ -8,7 +8,7 @@ from isdg_opt.io.recordings.raw_table import Column
 from isdg_opt.io.recordings.readers.rows import Row, cell_at, split_rows, text_columns
 from isdg_opt.io.recordings.readers.streams import Stream
 
-SIGNATURE = re.compile(r"^trace_values([,;\t])", re.MULTILINE)
+SIGNATURE = re.compile(r'^"?trace_values"?([,;\t])', re.MULTILINE)
 _PORTS = ("In1", "Out1", "Value", "")
 
 

@@ -17,21 +17,24 @@ from isdg_opt.io.recordings.labels import last_known
 from isdg_opt.io.recordings.raw_table import Column
 from isdg_opt.io.recordings.readers.rows import Row, cell_at, split_rows, text_columns
 from isdg_opt.io.recordings.readers.streams import Stream
+from isdg_opt.io.recordings.values import looks_numeric
 
-SIGNATURE = re.compile(r"^[0-9.]+[,;\t]*\n.*\nFrame([,;\t])Sub Frame\1", re.MULTILINE)
+SIGNATURE = re.compile(r'^"?[0-9.]+[",;\t ]*\n.*\n[" ]*Frame[" ]*([,;\t])[" ]*Sub Frame', re.MULTILINE | re.I)
 _ABOVE_NAMES = 3  # rows: the title, the rate and the devices
 
 
 def vicon_streams(text: str, source: str, delimiter: str) -> list[Stream]:
     """One stream a section. A heading is ``marker.name``, such as ``Subject:LASI.X``."""
     rows = list(split_rows(text, delimiter, source))
-    starts = [k - _ABOVE_NAMES for k, (_, cells) in enumerate(rows) if cells[:2] == ["Frame", "Sub Frame"]]
+    starts = [
+        k - _ABOVE_NAMES for k, (_, cells) in enumerate(rows) if cell_at(cells, 1).lower() == "sub frame"
+    ]
     sections = [rows[start:stop] for start, stop in itertools.pairwise([*starts, len(rows)]) if start >= 0]
     return [stream for section in sections if (stream := _section(section, source))]
 
 
 def _section(rows: list[Row], source: str) -> Stream | None:
-    data = list(itertools.takewhile(lambda row: row[1][0].strip(), rows[_ABOVE_NAMES + 2 :]))
+    data = [row for row in rows[_ABOVE_NAMES + 2 :] if looks_numeric(row[1][0]) and len(row[1]) > 2]
     if not data:
         return None
     title, (line, rate), devices, names, units = rows[0][1], rows[1], *(cells for _, cells in rows[2:5])

@@ -8,6 +8,7 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import quoted
+from isdg_opt.io.recordings.alignment import usual_step
 from isdg_opt.io.recordings.headings import TIME_UNITS, fold, split_time_unit
 from isdg_opt.io.recordings.raw_table import Column, RawTable
 from isdg_opt.io.recordings.request import Request
@@ -83,7 +84,7 @@ def _with_clock(
     named = split_time_unit(column.heading)[1]
     apart = fold(column.unit.strip("[](){} ")).removeprefix("in_")
     unit = fold(wanted.units.get(wanted.clock, "")) or (apart if apart in TIME_UNITS else named or apart)
-    if not unit and _ROS_CLOCK.fullmatch(column.heading) and _usual_step(values) >= _LEAST_ROS_STEP:
+    if not unit and _ROS_CLOCK.fullmatch(column.heading) and _first_steps(values) >= _LEAST_ROS_STEP:
         table.notes.append("Time was converted from ROS's nanoseconds, and counts from each trial's start.")
         return numbers, _nanoseconds(column, values)
     if unit not in TIME_UNITS:
@@ -123,9 +124,10 @@ def _nanoseconds(column: Column, values: Array) -> Array:
     return times
 
 
-def _usual_step(values: Array) -> float:
+def _first_steps(values: Array) -> float:
+    """The usual step at the top of a clock that may lack values."""
     known = values[~np.isnan(values)][:_SAMPLED_ROWS]
-    return float(np.median(np.diff(known))) if known.size > 1 else 0.0
+    return usual_step(known) if known.size > 1 else 0.0
 
 
 def _require_plausible_seconds(table: RawTable, index: int, values: Array) -> None:
@@ -138,7 +140,7 @@ def _require_plausible_seconds(table: RawTable, index: int, values: Array) -> No
     unit = next((unit for unit, least in _UNIX_TICKS.items() if first > least), None)
     if (
         any(low < first < high for low, high in _DATES_IN_DAYS)
-        and 0 < _usual_step(values) < _LONGEST_STEP_IN_DAYS
+        and 0 < _first_steps(values) < _LONGEST_STEP_IN_DAYS
     ):
         unit = "d"
     if unit:

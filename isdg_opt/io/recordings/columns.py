@@ -209,7 +209,8 @@ def _given(header: Header, name: str, column: str, matched: int) -> int:
 
 def _select_some(header: Header, wanted: Request) -> Selection:
     def found(names: Sequence[str]) -> list[int]:
-        return list(dict.fromkeys(index for name in names if (index := header.find(name)) is not None))
+        indices = (header.find_if_clear(name.removeprefix(wanted.prefix)) for name in names)
+        return list(dict.fromkeys(index for index in indices if index is not None))
 
     offered = found(wanted.signal_references)
     exact = [k for k in offered if header.headings[k] in wanted.names]

@@ -52,7 +52,7 @@ class Header:
     def find(self, name: str, avoid: Collection[int] = ()) -> int | None:
         """The column that matches ``name`` most closely. Those in ``avoid`` match only exactly."""
         name = plain_text(name)
-        if name in self.exact:
+        if name and name in self.exact:
             return self._only(name, self.exact[name])
         stem = split_bracket(name)[0]
         is_call = stem in FUNCTIONS or stem == "d/dt"
@@ -67,6 +67,13 @@ class Header:
             if found := [index for index in table.get(key, ()) if key and index not in avoid]:
                 return self._only(name, found)
         return None
+
+    def find_if_clear(self, name: str) -> int | None:
+        """As ``find``, for a text that may be no column's name at all, so that a tie is no error."""
+        try:
+            return self.find(name)
+        except InputError:
+            return None
 
     def find_given(self, column: str) -> int | None:
         """A column that the user gave, by name or by number from 1."""

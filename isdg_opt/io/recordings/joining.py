@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from isdg_opt.errors import InputError
-from isdg_opt.io.cells import listed
-from isdg_opt.io.recordings.columns import select
+from isdg_opt.io.recordings.columns import Mismatch, select
 from isdg_opt.io.recordings.header import Header
 from isdg_opt.io.recordings.merging import merge
 from isdg_opt.io.recordings.raw_table import RawTable
@@ -58,18 +55,29 @@ def join_parts(parts: Sequence[RawTable], wanted: Request) -> list[RawTable]:
     kinds: dict[frozenset[str], list[RawTable]] = {}
     for part in parts:
         kinds.setdefault(frozenset(_names(part, wanted)), []).append(part)
-    if shared := [name for name, uses in Counter(itertools.chain(*kinds)).items() if uses > 1]:
-        raise Unjoinable(f"more than one has {listed(sorted(shared), 4)}. Name columns that only one has.")
     if len({len(kind) for kind in kinds.values()}) > 1:
         found = "; ".join(f"{len(kind)} like {kind[0].source}" for kind in [*kinds.values()][:4])
         raise Unjoinable(f"there are {found}. Give one of each kind for every trial, in the same order.")
     return [_join_set(tables, wanted) for tables in zip(*kinds.values())]
 
 
+def qualify_headings(part: RawTable, wanted: Request) -> None:
+    """Call a column ``file/heading`` where the user does, as files may head different signals alike."""
+    indices = [*part.selection.offered, *part.selection.tested]
+    header = Header([part.columns[index].heading for index in indices], part.source)
+    for name in wanted.references:
+        if (
+            name.startswith(wanted.prefix)
+            and (k := header.find_if_clear(name[len(wanted.prefix) :])) is not None
+        ):
+            column = part.columns[indices[k]]
+            part.columns[indices[k]] = column._replace(heading=name, unit=column.written_unit)
+
+
 def _names(part: RawTable, wanted: Request) -> set[str]:
     headings = [part.columns[k].heading for k in (*part.selection.offered, *part.selection.tested)]
     header = Header(headings, part.source)
-    return {name for name in wanted.references if header.find(name) is not None}
+    return {name for name in wanted.references if header.find_if_clear(name) is not None}
 
 
 def _skips_rows(filled: Array) -> bool:
@@ -91,7 +99,15 @@ def _join_set(tables: Sequence[RawTable], wanted: Request) -> RawTable:
         places.append({index: len(headings) + k for k, index in enumerate(indices)})
         headings += [table.columns[index].heading for index in indices]
     mapped = {name: text for name, text in wanted.mapped.items() if name in wanted.names}
-    selection = select(headings, dataclasses.replace(wanted, mapped=mapped), source)
+    try:
+        selection = select(headings, dataclasses.replace(wanted, mapped=mapped), source)
+    except Mismatch:
+        raise
+    except InputError:
+        raise Unjoinable(
+            "more than one has the same signal. Say which file to take it from, as in --column "
+            "'u=motor/u' for the column u of motor.csv."
+        ) from None
     if wanted.dt is not None:
         raise InputError(f"{source}: each has only some of the columns, so they need clocks, and not --dt.")
     places = [{old: new for old, new in found.items() if new in selection.indices} for found in places]

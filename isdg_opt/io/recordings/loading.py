@@ -16,7 +16,7 @@ from isdg_opt.io.files import as_path
 from isdg_opt.io.recordings.columns import Mismatch
 from isdg_opt.io.recordings.conditions import NoRowChosen
 from isdg_opt.io.recordings.conversion import Conversion, plan_conversions
-from isdg_opt.io.recordings.joining import Unjoinable, join_parts, join_sparse_rows
+from isdg_opt.io.recordings.joining import Unjoinable, join_parts, join_sparse_rows, qualify_headings
 from isdg_opt.io.recordings.raw_table import RawTable
 from isdg_opt.io.recordings.readers.formats import Reader, Recording, Recordings, open_recording
 from isdg_opt.io.recordings.request import Request
@@ -41,14 +41,16 @@ def read_tables(source: Recordings, wanted: Request) -> list[RawTable]:
     if not items:
         raise InputError("The list of recordings is empty. Give at least one file or DataFrame.")
     tables: list[RawTable] = []
-    incomplete: list[tuple[Reader, Mismatch]] = []
+    incomplete: list[tuple[Reader, str, Mismatch]] = []
     uses = Counter[str]()
     for k, item in enumerate(items, start=1):
         read = open_recording(item, f"DataFrame {k}" if len(items) > 1 else "The DataFrame")
         try:
             found = [join_sparse_rows(table, wanted) for table in read(wanted)]
         except Mismatch as error:
-            incomplete.append((read, error))
+            incomplete.append(
+                (read, as_path(item).stem if isinstance(item, str | os.PathLike) else str(k), error)
+            )
             continue
         tables += found
         limits.require_table(sum(len(table.lines) for table in tables), len(wanted.names), "The recording")
@@ -121,23 +123,27 @@ def gather(accounts: Sequence[Account], wanted: Request) -> Trajectories:
     )
 
 
-def _joined(incomplete: list[tuple[Reader, Mismatch]], wanted: Request) -> list[RawTable]:
+def _joined(incomplete: list[tuple[Reader, str, Mismatch]], wanted: Request) -> list[RawTable]:
     """Where joining does not supply what a file lacks, that lack is the error."""
     parts: list[RawTable] = []
-    for read, error in incomplete:
+    for read, name, error in incomplete:
+        some = dataclasses.replace(wanted, partial=True, prefix=f"{name}/")
         try:
-            parts += read(dataclasses.replace(wanted, partial=True))
-        except InputError:
+            found = read(some)
+        except Mismatch:
             raise error from None
+        for part in found:
+            qualify_headings(part, some)
+        parts += found
     if len(parts) == 1:
-        raise incomplete[0][1]
+        raise incomplete[0][-1]
     try:
         return join_parts(parts, wanted)
     except Mismatch:
-        raise incomplete[0][1] from None
+        raise incomplete[0][-1] from None
     except Unjoinable as error:
         raise InputError(
-            f"{incomplete[0][1]}\nNor can the tables be joined by their clocks: {error}"
+            f"{incomplete[0][-1]}\nNor can the tables be joined by their clocks: {error}"
         ) from None
 
 

@@ -64,6 +64,7 @@ class Request:
         groups: the columns by whose labels a study's table is split.
         window: (start, stop), with infinities for its open ends.
         partial: whether a table with only some of the columns will do, to be joined with others.
+        prefix: the name of that table's file and a slash, by which a column may be told from other files'.
     """
 
     system: System
@@ -81,6 +82,7 @@ class Request:
     decimal: str | None = None
     delimiter: str | None = None
     partial: bool = False
+    prefix: str = ""
 
     @property
     def by_number(self) -> bool:

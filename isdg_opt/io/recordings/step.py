@@ -54,6 +54,8 @@ def _share_of_predicted_motion(wanted: Request, t: Array, signals: Array) -> flo
         drift = x @ system.A.T + u @ B[:, recorded].T
         path = np.cumsum((drift[:-1] - drift.mean(axis=0)) * np.diff(t)[:, None], axis=0)
         span = min(_SPAN, len(path) // 2)
-        moved, predicted = ((values[span:] - values[:-span]).std(axis=0) for values in (x[1:], path))
+        moved, predicted = (
+            np.linalg.norm(values[span:] - values[:-span], axis=0) for values in (x[1:], path)
+        )
         shares = (moved / predicted)[known & (predicted > 0) & (moved > 0)]
     return float(shares.max()) if shares.size else None

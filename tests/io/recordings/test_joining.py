@@ -77,6 +77,28 @@ def test_trials_are_paired_by_label_or_by_order_and_formulas_span_files(system, 
         load_trajectories(paths[:3], system)
 
 
+def test_ros_topics_with_the_same_heading_are_told_apart_by_their_files(system, table):
+    ticks = 1_609_060_363_469_351_911 + 50_000_000 * np.arange(21)
+    names = ["angle", "rate", "human", "motor"]
+    paths = [
+        table({"%time": ticks + 1000 * k, "field.data": SLOW + k}, f"{n}.csv") for k, n in enumerate(names)
+    ]
+    columns = {name: f"{name}/field.data" for name in names} | {"motor": "{motor/data} - {human/field.data}"}
+    data = load_trajectories(paths, system, columns=columns)
+    assert_allclose(
+        np.hstack([data.t[:, None], data.x[0], data.u[1][0]]), np.c_[SLOW, SLOW, SLOW + 1, 0 * SLOW + 1]
+    )
+
+
+def test_sheets_at_two_rates(system, tmp_path):
+    pd = pytest.importorskip("pandas")
+    pytest.importorskip("openpyxl")
+    with pd.ExcelWriter(tmp_path / "log.xlsx") as book:
+        pd.DataFrame(states(FAST)).to_excel(book, sheet_name="motion")
+        pd.DataFrame(controls(SLOW)).to_excel(book, sheet_name="forces")
+    assert_allclose(load_trajectories(tmp_path / "log.xlsx", system).x[0, :, 0], np.sin(SLOW))
+
+
 def test_timestamps_keep_their_distance_between_files(system, table):
     def stamps(t):
         return (np.datetime64("2024-01-31T23:59:59.8") + (1000 * t).round().astype("m8[ms]")).astype(str)
@@ -93,7 +115,7 @@ def test_timestamps_keep_their_distance_between_files(system, table):
     ("second", "message"),
     [
         (controls(SLOW + 9), "no times in common .*0 to 1 s.*9 to 10 s"),
-        (controls(SLOW, angle=SLOW), "(?s)no column for .*more than one has 'angle'"),
+        (controls(SLOW, angle=SLOW), "(?s)no column for .*more than one has the same signal"),
         ({"t": SLOW, "human": SLOW}, "no column for"),
         (controls(SLOW[::-1]), "u.csv, row 3.*does not increase"),
         (controls(np.tile(SLOW, 2), trial=np.repeat([1, 2], 21)), "only some of the signals have labels"),

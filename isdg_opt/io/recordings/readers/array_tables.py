@@ -65,8 +65,10 @@ def array_tables(workspace: dict[str, Variable], source: str, wanted: Request) -
             try:
                 return stream_tables(streams, source, wanted)
             except Mismatch as fuller:
-                raise fuller.advising(_advice(variables, wanted)) from None
-        raise error.advising(_advice(variables, wanted)) if isinstance(error, Mismatch) else error from None
+                raise _with_remedy(fuller, variables, source, wanted) from None
+        if isinstance(error, Mismatch):
+            raise _with_remedy(error, variables, source, wanted) from None
+        raise
     # Signals that are addressed inside a struct have its clock, unless the user has named another.
     if has_structs and wanted.dt is None and (wanted.partial or tables[0].selection.clock is None):
         with contextlib.suppress(Mismatch):
@@ -74,22 +76,23 @@ def array_tables(workspace: dict[str, Variable], source: str, wanted: Request) -
     return tables
 
 
-def _advice(variables: dict[str, Variable], wanted: Request) -> str:
-    """What to do about a missing column."""
+def _with_remedy(error: Mismatch, variables: dict[str, Variable], source: str, wanted: Request) -> Mismatch:
+    """The error for a missing column, with its true cause where the variables show that."""
     for name, value in _with_fields(variables).items():
         if isinstance(value, Unreadable):
-            return f"{name} cannot be read. {value.remedy}"
-        if len(variables) == 1 and is_to_file_array(value):
-            options = " ".join(
-                f"--column {quoted(f'{n}={name}({k},:)')}"
-                for k, n in enumerate(wanted.names[:_SHOWN_OPTIONS], 2)
+            return error.advising(f"{name} cannot be read. {value.remedy}")
+        if len(variables) == 1 and is_to_file_array(value) and not wanted.mapped:
+            rows = enumerate(wanted.names[:_SHOWN_OPTIONS], start=2)
+            options = " ".join(f"--column {quoted(f'{signal}={name}({k},:)')}" for k, signal in rows)
+            return Mismatch(
+                f"{source}: {name} has the time in row 1, as Simulink's To File block writes it, but its "
+                f"other rows have no names. If they are in the game's order, give:\n    {options}"
+                + " and so on"
+                * (len(wanted.names) > _SHOWN_OPTIONS)
             )
-            more = " and so on" * (len(wanted.names) > _SHOWN_OPTIONS)
-            return (
-                f"The time is in row 1 of {name}, but its other rows have no names. "
-                f"If they are in the game's order, give:\n    {options}{more}"
-            )
-    return "The arrays x and u1, u2, ... are read too, and so are MATLAB's y(:,2) and s.signals(2).values."
+    return error.advising(
+        "The arrays x and u1, u2, ... are read too, and so are y(:,2) and s.signals(2).values."
+    )
 
 
 def _plain_tables(variables: dict[str, Variable], source: str, wanted: Request) -> list[RawTable]:

@@ -179,7 +179,9 @@ def _value(system: isdg.System, K: list[arb_mat], W: arb_mat) -> arb_mat:
         np.kron(np.array(left.tolist()).T, np.array(right.tolist()).T)
         for left, right in terms + [(G, G) for G in channels]
     )
-    solution = arb_mat(operator.tolist()).solve(arb_mat(n * n, 1, (-W).entries()), algorithm="approx")
+    solution = arb_mat(np.asarray(operator).tolist()).solve(
+        arb_mat(n * n, 1, (-W).entries()), algorithm="approx"
+    )
     return arb_mat(n, n, solution.entries()).mid()
 
 

@@ -57,13 +57,14 @@ class Cones:
 
     def ratio(self, top: Array, bottom: Array) -> Range:
         """The range of ``top / bottom`` is that of ``±top`` on the sections where ``±bottom`` is 1."""
+        sections = {sign: section for sign in (1, -1) if (section := self.inner(sign * bottom))}
         parts = [
-            Bounds(self, section).of_functions(sign * top[None])[0]
-            for sign in (1, -1)
-            if (section := self.inner(sign * bottom))
+            Bounds(self, section).of_functions(sign * top[None])[0] for sign, section in sections.items()
         ]
         if not parts:
             raise GeometryError("The denominator is zero for every cost of the set.")
+        if len(parts) == 1 and np.isinf(parts[0].round_off) and self.outer(-min(sections) * bottom):
+            return Range(-np.inf, np.inf, round_off=np.inf)  # Round-off can change the denominator's sign.
         low, high, gap, dual, round_off = zip(*map(astuple, parts))
         return Range(min(low), max(high), max(gap), all(dual), max(round_off))
 

@@ -104,7 +104,7 @@ def lowest(section: Section, functions: Array, accuracy: float = ACCURACY) -> Lo
     sizes, exact = np.linalg.norm(slopes, axis=1), functions @ A.T
     x, y = np.tile(section.center, (len(functions), 1)), np.zeros(exact.shape)
     varies = sizes > SOLVER_ACCURACY * np.linalg.norm(functions, axis=1) / sum(section.sizes)
-    for k in np.flatnonzero(varies) if max(section.sizes) >= _WORTH_A_GUESS else ():
+    for k in np.flatnonzero(varies).tolist() if max(section.sizes) >= _WORTH_A_GUESS else ():
         if (point := _where_zero(section, functions[k])) is not None:
             x[k], y[k], varies[k] = point, -exact[k], False
     if varies.any() and section.solver.name == "auto":

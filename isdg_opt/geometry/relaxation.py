@@ -41,7 +41,7 @@ class Relaxation:
         """Measure the error of M_i by building it again with other last digits in the plant and the gains."""
         rules, rng = problem.space.rule_rows, np.random.default_rng(0)
         moved = np.zeros(problem.rows.shape)
-        for _ in range(np.clip(_PROBED_ENTRIES // moved.shape[1], 1, 4)):
+        for _ in range(np.clip(_PROBED_ENTRIES // problem.rows.shape[1], 1, 4)):
             rows = problem.equations([_with_other_last_digits(loop, rng) for loop in problem.loops])
             moved = np.maximum(moved, np.abs(rows - problem.rows))
         rows = np.vstack([rules, problem.rows])

@@ -104,4 +104,6 @@ def test_the_reference_faults(reference):
             rounded, tolerance=meta["tolerance"], structure=isdg.Structure(**meta["structure"])
         )
         assert player.within_tolerance, path.stem
-        assert encloses(player.intervals(), game.costs[0]), path.stem
+        states = player.intervals(entries=[("Q", a, a) for a in range(game.system.n_states)]).ends
+        truth = unit_trace(game.costs[0]).Q.diagonal()
+        assert ((states[:, 0] <= truth) & (truth <= states[:, 1])).all(), path.stem

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isdg_opt.geometry.ranges import NEGLIGIBLE
 from isdg_opt.geometry.relaxation import Relaxation
 from isdg_opt.geometry.slack_cone import SlackCone, orthonormalized
 from isdg_opt.inverse.cone import Cone
@@ -18,7 +19,7 @@ from isdg_opt.inverse.embedding import Embedding
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join
-from isdg_opt.tolerances import GAIN_TOLERANCE, RANK_TOLERANCE, SOLVER_NOISE
+from isdg_opt.tolerances import GAIN_TOLERANCE, SOLVER_NOISE
 
 VISIBLE = GAIN_TOLERANCE
 """A change of a cost by less than this share of it, in the user's units, is not worth telling."""
@@ -41,7 +42,10 @@ class Face(NamedTuple):
 
 
 def minimal_face(problem: Problem, relaxation: Relaxation, start: Embedding, known: Array) -> Face:
-    """The closure of the solution set. ``known`` is a member, and ``start`` has the identity beside it."""
+    """The closure of the solution set. ``known`` is a member, and ``start`` has the identity beside it.
+
+    Most sets are far thicker than their round-off, and are their own face.
+    """
     kernel = relaxation.kernel(problem.embedding, start)
     if np.linalg.norm(relaxation.leak(kernel), axis=0).sum() < SMALL_LEAK:
         return Face(kernel, sharp=True)
@@ -78,9 +82,8 @@ class _Trend(NamedTuple):
         factors = (_quotient(thin.factor, thick.factor) for thin, thick in zip(center.blocks, wider.blocks))
         powers = [2 * np.log(np.linalg.svd(T, compute_uv=False)) / np.log(_WIDER) for T in factors]
         centers = [one.apply(one.identity()) for one in (center, wider)]
-        return cls(
-            relaxation, relaxation.kernel(balanced, center).through_identity(), balanced, centers, powers
-        )
+        kernel = relaxation.kernel(balanced, center).through_identity()
+        return cls(relaxation, kernel, balanced, centers, powers)
 
     @property
     def is_clear(self) -> bool:
@@ -100,11 +103,11 @@ def _on_forced_face(problem: Problem, relaxation: Relaxation, known: Array) -> F
     if problem.forced_face is None:
         return None
     inner = problem.embedding.inner(problem.forced_face[1])
-    point = inner.adjoint(known) if inner.blocks else None
-    if point is None or np.linalg.norm(inner.apply(point) - known) > 10 * RANK_TOLERANCE * np.linalg.norm(
-        known
-    ):
+    if not inner.blocks:
         return None
+    point = inner.adjoint(known)
+    if np.linalg.norm(inner.apply(point) - known) > NEGLIGIBLE * np.linalg.norm(known):
+        return None  # The known cost does weigh those directions.
     balanced = problem.embedding.then(inner)
     # The directions themselves have errors, which the equations on the face inherit.
     relaxation, start = relaxation.times(_WIDER).around(balanced, point)
@@ -119,13 +122,10 @@ def _read_face(problem: Problem, trend: _Trend) -> Face:
         return Face(kernel, sharp=False)
     if not reduced:
         return Face(kernel, sharp=True)
-    pairs = zip(kernel.embedding.blocks, trend.balanced.blocks)
-    factors = [_quotient(block.factor, thin.factor) for thin, block in pairs]
-    center = join([T @ T.T for T in factors])
-    rows = orthonormalized(
-        trend.balanced.adjoint(trend.relaxation.equations(trend.balanced, trend.centers[0]))
-    )
-    bare = Cone(trend.balanced, rows, np.eye(len(rows)))
+    balanced, pairs = trend.balanced, zip(trend.balanced.blocks, kernel.embedding.blocks)
+    center = join([T @ T.T for T in (_quotient(block.factor, thin.factor) for block, thin in pairs)])
+    rows = orthonormalized(balanced.adjoint(trend.relaxation.equations(balanced, trend.centers[0])))
+    bare = Cone(balanced, rows, np.eye(len(rows)))
     face, point, _ = restricted(bare, center, ranks)
     return Face(SlackCone(face.embedding, face.rows).centered(point), sharp=True)
 
@@ -136,6 +136,7 @@ def restricted(cone: Cone, point: Array, ranks: list[int]) -> tuple[Cone, Array,
     ranges = cone.ranges(point, ranks)
     inner = cone.embedding.inner(ranges)
     point = inner.adjoint(point)
+    # An equation this weak on the face is the error of one that the face meets identically.
     return cone.transformed(ranges, SOLVER_NOISE).through(point), point, inner
 
 

@@ -15,7 +15,7 @@ from isdg_opt.inverse.interior import interior_point
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
-from isdg_opt.model.coordinates import split
+from isdg_opt.model.coordinates import join, split
 from isdg_opt.tolerances import DEFINITE, ROUND_OFF, SOLVER_ACCURACY, SOLVER_NOISE
 
 ACCURACY = 100 * SOLVER_ACCURACY
@@ -121,21 +121,26 @@ def lowest(section: Section, functions: Array, accuracy: float = ACCURACY) -> Lo
 def _where_zero(section: Section, function: Array) -> Array | None:
     """For a semidefinite function, such as a diagonal entry: a member where it is zero, if one is at hand.
 
-    The guess is the point nearest to the centre among those of the function's null space.
+    With U the function's range and N = I - UU', the guess is the nearest point to N of the form NXN.
     """
-    (A, b), embedding, identity = section.equations, section.embedding, section.center
+    (A, b), size = section.equations, np.linalg.norm(function)
     # A semidefinite function's trace is at least its norm, which rules out most others at no cost.
-    if section.cone.slacks or function @ identity < (1 - DEFINITE) * np.linalg.norm(function):
+    if section.cone.slacks or function @ section.center < (1 - DEFINITE) * size:
         return None
-    spectra = embedding.spectra(function / np.linalg.norm(function))
-    face = embedding.inner([vectors[:, values < ROUND_OFF] for values, vectors in spectra])
-    if min(values[0] for values, _ in spectra) < -ROUND_OFF or not face.blocks:
+    spectra = section.embedding.spectra(function / size)
+    if min(values[0] for values, _ in spectra) < -ROUND_OFF:
         return None
-    rows = face.adjoint(A)
+    gram, nulls = np.eye(len(A)), []  # Of the rows N A_k N.
+    for rows, (values, vectors) in zip(section.equation_blocks, spectra):
+        U = vectors[:, values > ROUND_OFF]
+        once, twice = (rows @ U).reshape(len(A), -1), (U.T @ (rows @ U)).reshape(len(A), -1)
+        gram += twice @ twice.T - 2 * once @ once.T
+        nulls.append(np.eye(len(U)) - U @ U.T)
     with suppress(np.linalg.LinAlgError):
-        point = face.identity() + np.linalg.solve(rows @ rows.T, b - rows @ face.identity()) @ rows
-        if face.eigenvalues(point).min() >= 0 and np.linalg.norm(rows @ point - b) < SOLVER_ACCURACY:
-            return face.apply(point)
+        step = split(np.linalg.solve(gram, b - A @ join(nulls)) @ A, section.sizes)
+        point = join([N + N @ X @ N for N, X in zip(nulls, step)])
+        if max(-section.cone.eigenvalues(point).min(), np.linalg.norm(A @ point - b)) < SOLVER_ACCURACY:
+            return point
     return None
 
 

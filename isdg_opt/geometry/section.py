@@ -14,6 +14,7 @@ from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.programs import FixedConstraints, optimize
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
+from isdg_opt.model.coordinates import split
 from isdg_opt.model.cost import Cost
 from isdg_opt.tolerances import DEFINITE, SOLVER_NOISE
 
@@ -50,6 +51,11 @@ class Section:
         """Orthonormal rows A, and b, of the affine hull ``A @ x == b``."""
         length, rows = np.linalg.norm(self.scale), self.cone.rows
         return np.vstack([rows, self.scale / length]), np.append(np.zeros(len(rows)), 1 / length)
+
+    @cached_property
+    def equation_blocks(self) -> list[Array]:
+        """A's rows as a stack of matrices for each block."""
+        return split(self.equations[0], self.sizes)
 
     @cached_property
     def program(self) -> FixedConstraints:

@@ -19,6 +19,7 @@ from scipy.linalg import lapack
 
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import smat, spans, svec
+from isdg_opt.tolerances import DEFINITE
 
 _MOST_STEPS = 60
 """A well-scaled program takes about ten steps, and one without interior a few dozen."""
@@ -49,7 +50,7 @@ def interior_point(
     A: Array,
     b: Array,
     ball: int = 0,
-    accuracy: float = 1e-9,
+    accuracy: float = DEFINITE,
     before_step: Callable[[], object] = lambda: None,
 ) -> tuple[Array, Array]:
     """Solve one program, or one for each row of ``c``, starting from the identity.

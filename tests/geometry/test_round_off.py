@@ -101,3 +101,9 @@ def test_the_reference_faults(reference):
         for cost in (game.costs[0], player.cost, *cone.sample(1, seed=0), cone.representative("analytic")):
             assert cone.contains(cost), path.stem
             assert holds(cone, cost), path.stem
+
+
+def test_the_plot_does_not_show_an_undetermined_cost_as_one_point():
+    ax = isdg.plot_solution_set(player_of(isdg.Game(isdg.System([[300]], [[[1e-7]]]), gains=[[[6e9]]])))
+    (box,) = (line.get_xydata() for line in ax.lines if line.get_gid() == "bounds")
+    assert np.ptp(box, axis=0) == pytest.approx([1, 1], abs=1e-3)

@@ -44,6 +44,7 @@ def plot_solution_set(
 
     A polytope is drawn exactly, and any other set as a hull of extreme points that lies inside it. For an
     infeasible gain the set is that of the nearest gain with a cost. It does not show the gain's noise.
+    Where round-off in the gain widens the bounds, they are drawn as a dashed box.
 
     Args:
         player: one of a result's ``players``.
@@ -69,6 +70,9 @@ def plot_solution_set(
 
     ax = canvas.axes_for(ax, size, three_d)
     items: dict[str, Artist] = {}
+    box = _widened_box(cone, chosen)
+    if len(box):
+        items["Bounds, widened for round-off"] = ax.plot(*box.T, color=BLUE, ls="--", lw=1, gid="bounds")[0]
     if len(shape.corners) > 1:
         items["Solution set" if shape.exact else "Solution set (inner hull)"] = _draw_hull(ax, shape)
         small = 5 if shape.exact else 3
@@ -79,12 +83,13 @@ def plot_solution_set(
             items["Chebyshev centre"] = _mark(ax, center, "centre", "+", 13, color=GREEN, mew=2)
     else:
         whole = "Solution set: a single point" if cone.dimension == 1 else "These entries are fixed"
+        whole = "One of the costs" if len(box) else whole
         items[whole] = _mark(ax, shape.corners, "set", "o", 13, color=BLUE, mfc=_AREA["facecolor"])
     kind = "Nearest cost" if player.nearest else "Reported cost"
     items[kind] = _mark(ax, reported, "cost", "D", 5.5, color=ORANGE, mec="white", mew=0.6)
     if len(shape.exits):
         items["Continues without bound"] = _draw_exits(ax, shape, reported[0])
-    _frame(ax, shape.corners)
+    _frame(ax, np.vstack([shape.corners, box, reported]))
 
     subject = "the estimated gain" if player.test else "the gain"
     title = f"{name}: costs that explain {subject}"
@@ -95,6 +100,15 @@ def plot_solution_set(
     canvas.label(ax, f"{title}\nat the scale {player.normalization}", *names)
     canvas.legend(ax, items)
     return ax
+
+
+def _widened_box(cone: SolutionSet, entries: list[Entry]) -> Array:
+    """A path around the entries' bounds, if round-off lets costs lie visibly outside the drawn set."""
+    if not cone.is_bounded or not cone._bounds.note(entries):
+        return np.zeros((0, len(entries)))
+    ends = np.array([tuple(found) for found in cone._bounds.of_entries(entries)])
+    gray_code = [k ^ (k >> 1) for k in range(2 ** len(entries))]  # Each corner shares an edge with the next.
+    return np.array([[end[(code >> j) & 1] for j, end in enumerate(ends)] for code in [*gray_code, 0]])
 
 
 def _default_entries(player: PlayerResult, cone: SolutionSet) -> list[Entry]:

@@ -11,7 +11,8 @@ from isdg_opt.io.cells import listed, plain_text, quoted
 from isdg_opt.io.recordings.header import Header
 from isdg_opt.io.recordings.request import Request, long_form, short_forms
 from isdg_opt.model.arrays import count
-from isdg_opt.model.expressions import CONSTANTS, DERIVATIVE, Expression, parse, walk
+from isdg_opt.model.expressions import CONSTANTS, Expression, parse, walk
+from isdg_opt.model.grammar import DERIVATIVE
 
 _AS_IT_IS = parse("x")
 _COMPARED_HEADINGS, _COMPARED_CHARACTERS = 500, 80  # what a suggestion searches, to stay quick

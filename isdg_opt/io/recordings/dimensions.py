@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from isdg_opt.io.recordings.units import parse_unit, scale_between
-from isdg_opt.model.expressions import DERIVATIVE, Expression, Node, walk
+from isdg_opt.model.expressions import Expression, walk
+from isdg_opt.model.grammar import DERIVATIVE, Node
 
 if TYPE_CHECKING:
     from pint.facets.plain import PlainUnit as Unit

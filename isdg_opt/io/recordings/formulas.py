@@ -11,7 +11,8 @@ import numpy as np
 from isdg_opt.io.recordings.columns import Formula
 from isdg_opt.io.recordings.conversion import Conversion
 from isdg_opt.model.arrays import Array
-from isdg_opt.model.expressions import DERIVATIVE, Operation, walk, wrap
+from isdg_opt.model.expressions import walk
+from isdg_opt.model.grammar import DERIVATIVE, Operation, wrap
 
 
 def compute(

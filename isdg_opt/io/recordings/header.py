@@ -18,7 +18,7 @@ from isdg_opt.io.recordings.headings import (
     split_unit,
 )
 from isdg_opt.io.recordings.request import is_position
-from isdg_opt.model.expressions import FUNCTIONS
+from isdg_opt.model.grammar import FUNCTIONS
 
 _USUAL_CLOCKS = (
     *CLOCKS,

@@ -1,9 +1,11 @@
 # Every target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+# Python compiles what it imports, once, which is far less than pip would compile.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := -m pip install --quiet --disable-pip-version-check --prefer-binary --no-compile
-EXPERIMENTS := paper shared_control verdicts set_size gain_error calibration comparison recordings pooling \
-	sweep doubts plant groups benchmark
+EXPERIMENTS := paper shared_control verdicts sweep set_size gain_error calibration doubts plant comparison \
+	reading recordings pooling groups benchmark
 QUICK := $(addprefix quick-,$(EXPERIMENTS))
 # Where processes share the cores, BLAS's own threads only get in their way.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1

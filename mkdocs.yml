@@ -68,7 +68,11 @@ nav:
           - gallery/many_participants.md
   - Guides:
       - file-formats.md
+      - recordings.md
+      - lab-exports.md
       - gains.md
+      - doubts.md
+      - saturation.md
       - plant.md
       - noisy-data.md
       - geometry.md

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from isdg_opt.estimation.plant.drift import Design
+from isdg_opt.estimation.plant.echo import Echo
 from isdg_opt.estimation.plant.moments import Moments, Sums
 from isdg_opt.estimation.plant.motion import Motion, for_each_length
 from isdg_opt.estimation.plant.step import Loop
@@ -39,15 +40,16 @@ def multiplicative_moments(design: Design, fitted: Loop) -> Moments:
     motion = design.motion
     coefficients, (a, b) = motion.coefficients(fitted), _pairs(motion.n)
     c, d = np.triu_indices(fitted.drift.shape[1])
+    echo = Echo(motion.fit.offset)
 
     def pieces() -> Iterator[tuple[Chunk, Array, Array, Array]]:
         for steps, weight, z in design.steps():
-            e, y, z = steps.errors(coefficients), steps.start, z[-motion.n :]
-            values = np.vstack([e[a] * e[b], for_each_length(steps.basis, y[c] * y[d])])
+            (e, f), y, z = echo.of(steps, steps.errors(coefficients)), steps.start, z[-motion.n :]
+            values = np.vstack([e[a] * (e + f)[b] + f[a] * e[b], for_each_length(steps.basis, y[c] * y[d])])
             yield steps.piece.chunk, weight**2, np.vstack([np.ones(len(weight)), z[a] * z[b]]), values
 
     sums = Sums.of(design.edges, pieces(), constant=True)
-    mix = _weights(motion, fitted, sums.mean[: len(a)][a == b], sums, np.eye(len(sums.mean), len(a)))
+    mix = _weights(motion, fitted, np.abs(sums.mean[: len(a)][a == b]), sums, np.eye(len(sums.mean), len(a)))
     nodes = fitted.quadrature_nodes(motion.lengths.max())
 
     def predicted(loop: Loop) -> Array:

@@ -8,6 +8,8 @@ import numpy as np
 from scipy.special import stdtr
 
 from isdg_opt.estimation.clusters import accumulate, jackknife_factor
+from isdg_opt.estimation.instruments import WEAK
+from isdg_opt.estimation.plant.echo import Echo
 from isdg_opt.estimation.plant.motion import Motion, Steps
 from isdg_opt.estimation.plant.step import Loop
 from isdg_opt.model.arrays import Array
@@ -27,6 +29,9 @@ _USUAL_STEP = 0.25
 
 _LEVEL = 3.0
 """A source is taken to double the variance where it is so many times its mean. It only sets the weights."""
+
+_LEAST_SHORTFALL = 0.4
+"""A standard error is raised by at most the inverse of this, so that a noise which is absent is noticed."""
 
 _LAXER = 0.25
 """The predicted variance may be 2% off, so the quadrature is that for a step so much shorter."""
@@ -62,6 +67,7 @@ class Scatter:
         maps = loop.scatter(motion.typical, loop.quadrature_nodes(motion.typical * _LAXER))[0]
         forms = [controls, np.pad(white, ((0, 0), (0, len(K)))), *maps]
         self.of_present = np.vstack(forms, dtype=np.float32)
+        self.echo = Echo(fit.offset)
         self.sources = len(self.used) + 1
         self.sums = np.zeros((len(edges) - 1, 2 * self.sources, 1 + self.sources + 2 * n))
 
@@ -84,7 +90,8 @@ class Scatter:
         weights = np.square(np.add(left[sources:], _LEVEL, out=left[:sources]), out=left[:sources])
         left[sources:] *= np.divide(usable, weights, out=weights)
         right[0] = 1
-        np.subtract(np.square(errors, dtype=np.float32), predicted, out=right[-2 * n : -n])
+        e, echo = self.echo.of(steps, errors.astype(np.float32))
+        np.subtract(e * (e + 2 * echo), predicted, out=right[-2 * n : -n])
         accumulate(self.sums, self.edges, steps.piece.chunk, left, right)
 
     def verdict(self, system: System, changes: Array, misfits: Array) -> NoiseVerdict:
@@ -93,31 +100,38 @@ class Scatter:
         if len(sums) < 4:
             return NoiseVerdict(None, "")
         with np.errstate(all="ignore"):
-            excess, predicted = np.split(self._slopes(sums.sum(axis=0)), 2, axis=-1)
-            spread = jackknife_factor(self._slopes(sums.sum(axis=0) - sums)[..., :n]) ** 2
+            slopes, relevance = self._slopes(sums.sum(axis=0))
+            excess, predicted = np.split(slopes, 2, axis=-1)
+            replicates, relevances = self._slopes(sums.sum(axis=0) - sums)
+            spread = jackknife_factor(replicates[..., :n]) ** 2
             error = np.sqrt(spread.sum(axis=0))
             dof = np.clip(3 / ((spread / error**2) ** 2).sum(axis=0) - 2, 1, len(sums) - 1)
-            score = np.nan_to_num(np.abs(excess) / error)
+            # Squared errors are skewed: where they fall short by chance, so does their standard error.
+            shortfall = np.where(predicted > 0, np.clip(1 + excess / predicted, _LEAST_SHORTFALL, 1), 1)
+            score = np.nan_to_num(np.abs(excess) / error * shortfall)
+            strong = relevance > np.sqrt(WEAK) * np.linalg.norm(jackknife_factor(relevances), axis=0)
         # Scatter can fall short of the model's only where that has some.
-        tested = self._reaches() & ((excess > 0) | (predicted > 0))
+        tested = self._reaches() & strong[:, None] & ((excess > 0) | (predicted > 0))
         tests = self._reaches().sum() + (self._reaches() & (predicted > 0)).sum()
         significant = tested & (stdtr(dof, -score) * tests < SIGNIFICANT)
         # States have the size 1. An error in the drift adds its square to the scatter.
-        least = _SLOWING * 2 * changes + (2 * misfits * changes) ** 2 + np.finfo(float).eps
+        least = _SLOWING * 2 * changes + self.echo.reach * (2 * misfits * changes) ** 2 + np.finfo(float).eps
         wrong = significant & (np.abs(excess) > np.maximum(least, _MISSTATED * np.abs(predicted)))
         if not wrong.any():
-            return NoiseVerdict(True, "", self._margins(np.maximum(excess, 0) + 2 * error))
+            most = np.where(strong[:, None], np.maximum(excess, 0) + 2 * error, np.nan)
+            return NoiseVerdict(True if strong.any() else None, "", self._margins(most))
         source, state = divmod(int(np.argmax(score * wrong)), n)
         return NoiseVerdict(
             False, self._text(system, source, state, excess[source, state], predicted[source, state])
         )
 
-    def _slopes(self, sums: Array) -> Array:
-        """For each source, the slopes of the excess and of the predicted variance, for a sum or a stack."""
+    def _slopes(self, sums: Array) -> tuple[Array, Array]:
+        """For each source: the slopes of the excess and of the predicted variance, and the instrument's
+        covariance with the source. ``sums`` is one sum or a stack."""
         plain, weighted = np.split(sums, 2, axis=-2)
         covariances = weighted - weighted[..., :1] * plain / plain[..., :1]
         own = np.diagonal(covariances[..., 1 : 1 + self.sources], axis1=-2, axis2=-1)
-        return np.asarray(covariances[..., 1 + self.sources :] / own[..., None])
+        return covariances[..., 1 + self.sources :] / own[..., None], own
 
     def _unit_variances(self) -> Array:
         """For each control and state, the slope that noise ``B u dW`` would have."""

@@ -30,8 +30,12 @@ MATERIAL = 0.1
 _UNINFORMATIVE = 0.5
 """A recording confirms nothing if every state's change is known no better than this."""
 
-_LEAST_CLUSTERS, _MOST_CLUSTERS = 4, 120
+_LEAST_CLUSTERS, _MOST_CLUSTERS = 4, 64
 """Fewer clusters give no usable standard error, and more would hardly improve it."""
+
+_WHOLE_CHUNKS = 2
+"""After so many chunks, or some 40,000 samples, the scatter is taken from every second one. That is half the
+time of this check, and so many samples show a noise well below the size that matters."""
 
 _OVERFLOW = 1e100
 """Beyond this, the sums' squares would leave floating point."""
@@ -142,12 +146,13 @@ def check_model(
         if not np.abs(coefficients).max() < _OVERFLOW:
             return _EXPLODES
         scatter = Scatter(motion, loop, K, edges)
-        for steps in motion:
+        for k, steps in enumerate(motion):
             chunk, z = steps.piece.chunk, motion.instruments(steps, instrument)
             errors = steps.errors(coefficients)
             usable = steps.valid & (chunk.age >= instrument.lag)
             accumulate(sums, edges, chunk, z, np.vstack([z, errors, steps.change]))
-            scatter.add(steps, z, errors, usable)
+            if k < _WHOLE_CHUNKS or k % 2:
+                scatter.add(steps, z, errors, usable)
             pairs += int(np.count_nonzero(usable[chunk.core]))
     sums = sums[sums[:, :, :p].any(axis=(1, 2))]
     if len(sums) < _LEAST_CLUSTERS or pairs < _LEAST_CLUSTERS * p:

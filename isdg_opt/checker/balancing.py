@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 Floats = NDArray[np.float64]
 Exponents = NDArray[np.int64]
 
-_PASSES = 4
+_PASSES = 8
 """One pass balances well-scaled data. Each further one gains the digits that round-off hid from the last."""
 
 _SETTLED = 4.0
@@ -52,7 +52,7 @@ def balancing_exponents(conditions: Sequence[Feedback]) -> tuple[Exponents, Expo
         drift = np.sum([np.abs(condition.F) for condition in conditions], axis=0)
         if not np.isfinite(drift).all():
             return np.zeros(n, np.int64), np.zeros(m, np.int64)
-        state = lapack.dgebal(drift, scale=1)[3]
+        state, reachable = lapack.dgebal(drift, scale=1)[3], _reachable(conditions, drift)
         for _ in range(_PASSES):
             schur = [_stable_schur(c.F * state / state[:, None]) for c in conditions]
             rates = [rate for _, _, rate in schur]
@@ -62,7 +62,7 @@ def balancing_exponents(conditions: Sequence[Feedback]) -> tuple[Exponents, Expo
                 B = _input_effects(condition, rate) * inputs / state[:, None]
                 reached += _gramian_diagonal(T, U, np.hstack(list(B)), "N", "T")
                 seen += _gramian_diagonal(T, U, (condition.K * state / inputs[:, None]).T, "T", "N")
-            step = _state_step(reached, seen)
+            step = _state_step(reached, seen, reachable)
             state = state * step
             if step.max() < _SETTLED * step.min():
                 break
@@ -75,6 +75,14 @@ def balancing_exponents(conditions: Sequence[Feedback]) -> tuple[Exponents, Expo
         exponents = np.where(np.isfinite(exponents), exponents - np.log2(state).mean(), 0.0)
     rounded = np.floor(exponents + 1 - _ROUND_UP_FROM).astype(np.int64)
     return rounded[:n], rounded[n:]
+
+
+def _reachable(conditions: Sequence[Feedback], drift: Floats) -> NDArray[np.bool_]:
+    """The states to which a chain of non-zero entries leads from an input."""
+    found = np.any([c.B.any(axis=1) | c.D.any(axis=(0, 2)) for c in conditions], axis=0)
+    while not found.all() and (further := (drift @ found > 0) & ~found).any():
+        found = found | further
+    return np.asarray(found)
 
 
 def _stable_schur(F: Floats) -> tuple[Floats, Floats, float]:
@@ -110,10 +118,14 @@ def _gramian_diagonal(T: Floats, U: Floats, factor: Floats, left: str, right: st
     return ((U @ W) * U).sum(axis=1) / scale
 
 
-def _state_step(reached: Floats, seen: Floats) -> Floats:
-    """``(Wc_kk / Wo_kk)^¼``. A state with one Gramian only gets it as large as the others have theirs."""
-    is_reached, is_seen = reached > _VISIBLE * reached.max(), seen > _VISIBLE * seen.max()
-    both = is_reached & is_seen
+def _state_step(reached: Floats, seen: Floats, reachable: NDArray[np.bool_]) -> Floats:
+    """``(Wc_kk / Wo_kk)^¼``. A state with one Gramian only gets it as large as the others have theirs.
+
+    A state that an input reaches too faintly to show is moved as far as round-off allows, for the next pass.
+    """
+    floor, is_seen = _VISIBLE * reached.max(), seen > _VISIBLE * seen.max()
+    is_reached = reachable & ((reached > floor) | is_seen) & (floor > 0)
+    reached, both = np.maximum(reached, floor), is_reached & is_seen
     usual = np.sqrt(reached * seen)[both].max() if both.any() else 1.0
     step = np.where(is_reached, reached / usual, np.where(is_seen, usual / seen, 1.0))
     return np.sqrt(np.where(both, np.sqrt(reached / seen), step))

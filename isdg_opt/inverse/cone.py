@@ -14,7 +14,14 @@ from isdg_opt.inverse.programs import minimize
 from isdg_opt.inverse.solver import Solver
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join, split
-from isdg_opt.tolerances import DEFINITE, EPSILON, GAIN_TOLERANCE, SOLVER_NOISE, STRUCTURE_TOLERANCE
+from isdg_opt.tolerances import (
+    DEFINITE,
+    EPSILON,
+    GAIN_TOLERANCE,
+    SOLVER_ACCURACY,
+    SOLVER_NOISE,
+    STRUCTURE_TOLERANCE,
+)
 
 _POLISHING_STEPS = 30
 _STEP_CUTS = (DEFINITE, 10 * SOLVER_NOISE)
@@ -74,7 +81,7 @@ class Cone:
         rows, mix = orthonormal(self.rows - np.outer(self.rows @ direction, direction), GAIN_TOLERANCE)
         return Cone(self.embedding, rows, mix @ self.mix)
 
-    def margin(self, solver: Solver, trace: Array, shape: Array) -> Margin:
+    def margin(self, solver: Solver, trace: Array, shape: Array, accuracy: float = SOLVER_ACCURACY) -> Margin:
         """Maximise t over the kernel, with ``trace @ point == 1`` and ``point - t * shape`` in the cone."""
         reach = self.project(trace)
         size = float(trace @ shape)
@@ -83,9 +90,8 @@ class Cone:
         if np.linalg.norm(reach) < STRUCTURE_TOLERANCE:  # The kernel has no point at this scale.
             return Margin(0 * reach, self.rows @ trace @ self.mix)
         drift = self.rows @ shape
-        x, y = minimize(
-            solver, self.embedding.sizes, trace, self.rows - np.outer(drift, trace) / size, -drift
-        )
+        rows = self.rows - np.outer(drift, trace) / size
+        x, y = minimize(solver, self.embedding.sizes, trace, rows, -drift, accuracy=accuracy)
         return Margin(self.project(x + (size - trace @ x) / size * shape) / size, -y @ self.mix)
 
     def ranks(self, point: Array, threshold: float) -> list[int]:

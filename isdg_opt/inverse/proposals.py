@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -86,6 +87,22 @@ class Proposal:
 
     def _strength(self, weight: int) -> float:
         return float(self.dual_slack @ self.problem.embedding.identity(lambda w: w == weight))
+
+
+def rough_proposal(problem: Problem, solver: Solver) -> Proposal:
+    """The first margin program to half the digits, which is enough to settle a clear case.
+
+    Each R is scaled so that the identities in Q and in R_ii move the gain equally.
+    """
+    embedding, identity = problem.embedding, problem.embedding.identity()
+    of_Q, of_R = (
+        np.linalg.norm(problem.rows @ embedding.apply(embedding.identity(partial(operator.eq, weight))))
+        for weight in (0, 1 + problem.i)
+    )
+    ratio = float(of_Q / of_R) if of_Q and of_R else 1.0
+    cone = problem.cone.centered(embedding.identity(lambda w: ratio if w else 1.0))
+    point, multipliers = cone.margin(solver, identity, identity, accuracy=SOLVER_NOISE)
+    return Proposal(problem, problem.cone, cone.embedding.apply(point), multipliers)
 
 
 def margin_proposals(problem: Problem, solver: Solver) -> Iterator[Proposal]:

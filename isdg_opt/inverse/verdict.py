@@ -6,6 +6,7 @@ Programs propose, and only a checked certificate decides. Read ``linear_verdict`
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from itertools import chain
@@ -21,6 +22,7 @@ from isdg_opt.inverse.proposals import (
     fitted_proposals,
     forced_candidate,
     margin_proposals,
+    rough_proposal,
     shortest_witnesses,
 )
 from isdg_opt.inverse.solver import Solver, SolverFailure
@@ -39,7 +41,7 @@ _BARELY_DEFINITE = 10 * ROUND_OFF
 """In a very stiff game every consistent Q is this ill-conditioned, and yet no singular one is in reach."""
 
 _FITTED_MARGIN = 10 * SOLVER_NOISE
-"""A fit does not push Q's eigenvalues up, so only a clear one shows that Q need not be singular."""
+"""In a fit or a rough answer, only a clear least eigenvalue shows that Q need not be singular."""
 
 
 def linear_verdict(problem: Problem, solver: Solver) -> Verdict:
@@ -68,6 +70,11 @@ def _by_programs(problem: Problem, solver: Solver) -> Verdict:
 
 def _attempts(problem: Problem, solver: Solver) -> Iterator[Verdict | None]:
     """Each verdict that the evidence so far suggests, in the order of preference. None is a failed check."""
+    if solver.name == "scs":  # A first-order method pays for every digit.
+        with suppress(SolverFailure):
+            rough = rough_proposal(problem, solver)
+            yield _feasible(problem, [rough.candidate], _FITTED_MARGIN)
+            yield _infeasible(problem, [rough]) if rough.rules_out_nearby_gains else None
     forced = cache(partial(forced_candidate, problem, solver))
     fits = cache(partial(fitted_proposals, problem, solver))
     seen: list[Proposal] = []

@@ -40,6 +40,15 @@ def test_infeasible_begins_where_the_tolerance_ends(shortfall, status):
     assert player_of(double_integrator(1, np.sqrt(2) - shortfall)).status == status
 
 
+@pytest.mark.parametrize("seed", [0, 1, 10])
+def test_a_fast_mode_is_balanced_from_any_units(seed):
+    game, rng = planted("spread poles", seed), np.random.default_rng(seed)
+    T, *S = (np.diag(10 ** rng.uniform(-6, 6, size)) for size in game.system.weight_sizes)
+    system, gains = textbook.transformed(game, T, S)
+    player = isdg.identify(system, gains=gains, structure=game.structure, players=[0]).players[0]
+    assert player.status in ("feasible", "boundary")
+
+
 def test_a_deadbeat_gain_is_optimal_for_a_vanishing_R():
     system = isdg.System([[1, 1], [0, 1]], [[[0.5], [1]]], time="discrete")
     player = isdg.identify(system, gains=[[[1, 1.5]]]).players[0]

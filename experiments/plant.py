@@ -143,37 +143,43 @@ def speed(run: Run) -> None:
     )
 
 
+def with_unknown_rows(system: isdg.System, first: int) -> isdg.System:
+    """With every entry of A unknown from this row on, and its given value as the guess."""
+    names, n = system.states, system.n_states
+    guesses = {
+        f"A[{names[a]},{names[b]}]": {"guess": system.A[a, b]} for a in range(first, n) for b in range(n)
+    }
+    return system.replace(A=[*system.A[:first].tolist(), *[["?"] * n] * (n - first)], parameters=guesses)
+
+
 def bicycle(run: Run, folder: Path) -> None:
     rows = []
     for path in sorted(folder.glob(run.size("v*.json", "v3.0.json"))):
         given = isdg.load_game(path).system
         data = isdg.load_trajectories(path.with_suffix(".csv"), given)
-        guesses = {
-            f"A[{row},{column}]": given.A[2 + a, b]
-            for a, row in enumerate(given.states[2:])
-            for b, column in enumerate(given.states)
+        plants = {
+            "given": given,
+            "accelerations": with_unknown_rows(given, 2),
+            "all of A": with_unknown_rows(given, 0),
         }
-        unknown = given.replace(
-            A=[*given.A[:2].tolist(), ["?"] * 4, ["?"] * 4],
-            parameters={name: {"guess": guess} for name, guess in guesses.items()},
-        )
-        for plant, system in (("given", given), ("fitted", unknown)):
+        for plant, system in plants.items():
             row: dict[str, Any] = {"speed (m/s)": float(path.stem[1:]), "plant": plant}
             try:
                 result = isdg.identify(system, data)
-            except isdg.IsdgError as error:
-                rows.append(row | {"status": type(error).__name__})
+            except isdg.ExcitationError:
+                rows.append(row | {"status": "plant not determined"})
                 continue
             assert result.estimate is not None
-            player, margins = result.players[0], result.estimate.model_agreement
-            row |= {"misfit": margins.misfit, "status": player.status, "gain gap": player.gain_gap}
+            player, check = result.players[0], result.estimate.model_agreement
+            row |= {"misfit": check.misfit, "status": player.status, "gain gap": player.gain_gap}
             row["change of A"] = np.linalg.norm(result.system.A - given.A) / np.linalg.norm(given.A)
             row["p"] = player.test.rounded if player.test and player.test.testable else None
             rows.append(row | {"doubts": " ".join(dict.fromkeys(doubt.kind for doubt in result.doubts))})
     caption = (
-        "The eight entries of A that give the accelerations are fitted. B is kept, as a law that is nearly "
-        "exact shows only A - BK. The misfit is the relative error of the worst state's predicted change. p "
-        "tests optimality under any cost, and is rounded up. Undecided means that the loop is unstable."
+        "The two rows of A that give the accelerations are fitted, or all of A. B is kept, as a law "
+        "that is nearly exact shows only A - BK. The misfit is the relative error of the worst state's "
+        "predicted change. p tests optimality under any cost, and is rounded up. Undecided means that "
+        "the loop is unstable."
     )
     run.table("plant-bicycle", rows, caption)
 

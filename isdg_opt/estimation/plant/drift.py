@@ -148,6 +148,8 @@ def drift_moments(motion: Motion, sums: Sums, pilot: Loop | None) -> Moments:
     covariance = sums.covariance(errors)
     floor = _MODEL_PRECISION**2 * (sums.total[:, :n] ** 2).mean(axis=0)
     floor += np.finfo(float).eps * (floor.max() or 1.0)
+    # An equation that no parameters can meet would pass its misfit on to those that it is correlated with.
+    floor += np.maximum(((sums.total @ errors) ** 2).mean(axis=0) - covariance.diagonal(), 0)
     variances = (1 - _CORRELATION_KEPT) * covariance.diagonal() + floor
     mix = np.linalg.inv(np.linalg.cholesky(_CORRELATION_KEPT * covariance + np.diag(variances))).T
     observed = np.eye(len(errors), n) @ mix

@@ -7,7 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import isdg_opt as isdg
+from isdg_opt.estimation.plant.fit import fit_plants
 from isdg_opt.planning.sensitivity import unconfirmed_moves
+from isdg_opt.uncertainty.instability import Instability
+from isdg_opt.uncertainty.plant_instability import with_plant_errors
 
 
 def weights(result):
@@ -104,3 +107,10 @@ def test_a_prediction_takes_the_fitted_values_for_guesses(load, fitted):
     )
     with pytest.raises(isdg.InputError, match="was not fitted"):
         isdg.predict(fitted, load.game.system.replace(A=[[0, 1], ["?", 0]]))
+
+
+def test_an_instability_is_judged_against_the_plants_error_too():
+    system = isdg.System("a", 1, parameters={"a": {"value": 1.1, "error": 0.1}})
+    (fit,) = fit_plants([system], [None], [""])
+    found = with_plant_errors(Instability(0.2, None, None, None), fit.plant, [np.ones((1, 1))])
+    assert found.p_value == pytest.approx(0.1587, abs=1e-3)  # The pole a - K is one standard error above 0.

@@ -1,17 +1,18 @@
 # Every target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-# Python compiles what it imports, once, which is far less than pip would compile.
-unexport PYTHONDONTWRITEBYTECODE
-INSTALL := -m pip install --quiet --disable-pip-version-check --prefer-binary --no-compile
 EXPERIMENTS := paper shared_control verdicts sweep set_size gain_error calibration doubts plant comparison \
 	reading recordings pooling groups benchmark
-QUICK := $(addprefix quick-,$(EXPERIMENTS))
 # Where processes share the cores, BLAS's own threads only get in their way.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1
 PYTEST := -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-lowest lint docs results quick $(QUICK) clean
+# $(call install,PYTHON,ARGUMENTS). uv is several times faster than pip, but does not read pip's settings.
+install = { $(1) -m pip install -q uv && $(1) -m uv pip install -q $(2); } || $(1) -m pip install -q $(2)
+# uv compiles nothing, so Python must keep what it compiles on import.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-lowest lint docs results quick clean
 
 demo: .venv/core
 	$(BIN)/isdg-opt demo
@@ -37,10 +38,8 @@ results: .venv/benchmark
 	set -e; for name in $(EXPERIMENTS); do $(BIN)/python -m experiments.$$name --checkpoint .checkpoints; done
 	rm -rf .checkpoints
 
-quick: $(QUICK)
-
-$(QUICK): quick-%: .venv/dev
-	$(ONE_THREAD) $(BIN)/python -m experiments.$* --quick --workers 1 > /dev/null
+quick: .venv/dev
+	$(ONE_THREAD) $(BIN)/python -m experiments $(EXPERIMENTS) -- --quick --workers 1 > /dev/null
 
 clean:
 	rm -rf .venv .checkpoints build dist
@@ -49,15 +48,15 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/core: pyproject.toml | $(BIN)/python
-	$(BIN)/python $(INSTALL) -e .
+	$(BIN)/python -m pip install -q -e .
 	touch $@
 
 .venv/dev .venv/benchmark: pyproject.toml | $(BIN)/python
-	$(BIN)/python $(INSTALL) -e ".[$(@F)]"
+	$(call install,$(BIN)/python,-e ".[$(@F)]")
 	touch $@ .venv/core
 
 build/lowest/installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/python .ci/lowest_versions.py > $(@D)/constraints.txt
-	$(@D)/bin/python $(INSTALL) --constraint $(@D)/constraints.txt -e ".[test]"
+	$(call install,$(@D)/bin/python,--constraint $(@D)/constraints.txt -e ".[test]")
 	touch $@

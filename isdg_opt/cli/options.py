@@ -10,8 +10,12 @@ Game = Annotated[str, Argument(metavar="GAME", help="A game file: .json, .toml, 
 Method = Annotated[str, Option(help="auto, least-squares, instrumental-variables or total-least-squares.")]
 Lag = Annotated[int | None, Option(help="How many samples back the instruments start.")]
 Center = Annotated[str | None, Option(metavar="mean|X1,X2,..", help="Fit an offset, or give a set point.")]
-Limit = Annotated[list[str] | None, Option(metavar="NAME=SIZE|LOW:HIGH", help="Where a control saturates. Repeatable.")]
-Stabilize = Annotated[bool, Option("--stabilize", help="Replace an unstable estimate by the nearest stable one.")]
+Limit = Annotated[
+    list[str] | None, Option(metavar="NAME=SIZE|LOW:HIGH", help="Where a control saturates. Repeatable.")
+]
+Stabilize = Annotated[
+    bool, Option("--stabilize", help="Replace an unstable estimate by the nearest stable one.")
+]
 Diagonal = Annotated[bool, Option("--diagonal", help="Q and R are diagonal.")]
 CrossWeights = Annotated[bool, Option(help="Whether players may weigh the others' controls.")]
 Structure = Annotated[str | None, Option(metavar="FILE", help="Further prior knowledge, in JSON or TOML.")]

@@ -31,7 +31,8 @@ from isdg_opt.model.system import System, as_player
 from isdg_opt.model.trajectories import Trajectories
 from isdg_opt.parallel import one_thread
 from isdg_opt.result import Result
-from isdg_opt.results.conditions import Condition, require_alike, with_estimates
+from isdg_opt.results.conditions import Condition, require_alike
+from isdg_opt.results.estimates import with_estimates
 from isdg_opt.results.player import PlayerResult
 
 _UNSTRUCTURED = Structure()
@@ -129,16 +130,19 @@ def identify_pooled(
 
     with one_thread() if system.n_states > DENSE_STATES else nullcontext():
         conditions = with_estimates(conditions, stabilize, method=method, lag=lag, center=center)
-        observed = Observed.of([c.system for c in conditions], [np.vstack(c.gains) for c in conditions])
+        observed = Observed.of([c.analysed for c in conditions], [np.vstack(c.gains) for c in conditions])
         for c, (condition, loop) in enumerate(zip(conditions, observed.loops)):
             if condition.estimate is None:
                 require_stable(loop, f"The gains K{f' of condition {c + 1}' * (len(conditions) > 1)} do")
             for doubt in condition.doubts:
                 _warn(doubt.text)
         stable = all(loop.stable for loop in observed.loops)
-        problems = [Problem(observed, i, rules[i]) for i in chosen]
+        problems = [Problem(observed.seen_by(i), i, rules[i]) for i in chosen]
         verdicts = [
-            decide(p, running) if stable else Verdict(p, Status.UNDECIDED, reason=_UNSTABLE) for p in problems
+            decide(p, running)
+            if stable and all(loop.stable for loop in p.loops)
+            else Verdict(p, Status.UNDECIDED, reason=_UNSTABLE)
+            for p in problems
         ]
 
     options = {

@@ -17,9 +17,10 @@ class Claim:
     """Player i's loops, rules and cost, exact and in balanced units. Use it inside ``high_precision``."""
 
     def __init__(self, games: Sequence[Document], i: int, rules: Document, cost: Document | None) -> None:
-        data = [read_game(game) for game in games]
-        self.i, self.units = index(i, len(data[0].gains), "the player's index"), balanced_units(data)
-        self.loops = [ExactLoop(game, i, self.units) for game in data]
+        data = [read_game(game, i) for game in games]
+        self.i, units = index(i, len(data[0].gains), "the player's index"), balanced_units(data)
+        self.loops = [ExactLoop(game, i, units) for game in data]
+        self.units = [units[0][: data[0].sizes[0]], *units[1:]]  # Those of Q and each R.
         self.rules, self._cost = ExactRules(read_rules(rules, data[0].sizes), self.units), cost or {}
 
     @cached_property

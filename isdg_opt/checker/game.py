@@ -14,7 +14,7 @@ from isdg_opt.checker.reading import GameData, RulesData, Terms, require
 
 def balanced_units(games: Sequence[GameData]) -> list[Exponents]:
     """Exponents of two: one array for the states, then one for each player's controls."""
-    require(len({game.sizes for game in games}) == 1, "the conditions differ in size")
+    require(len({(game.sizes, game.pending) for game in games}) == 1, "the conditions differ in size")
     conditions = []
     for game in games:
         (A, B), *noise = ((A, np.hstack(B)) for A, B in game.pairs)
@@ -46,6 +46,8 @@ class ExactLoop:
         self.F = F - identity(len(x)) * arb(game.discount) / 2 if game.discount else F
         self.G, self.D = [G for G, _ in channels], [D for _, D in channels]
         self.i, self.K, self.units = i, self.gains[i], units
+        # Q weighs ``state`` times the loop's state, which under a delay also holds the pending controls.
+        self.state = arb_mat(np.eye(game.sizes[0], len(x)).tolist()) if game.pending else None
 
     def operator(self, P: arb_mat) -> arb_mat:
         """``L(P) = F'P + PF + Σ G'PG``."""
@@ -65,7 +67,8 @@ class ExactLoop:
 
     def value_residual(self, cost: Sequence[arb_mat], P: arb_mat) -> arb_mat:
         """``L(P) + Q + Σ K_j'R_j K_j``, which is zero at the cost's value matrix."""
-        return sum((congruence(K, R) for K, R in zip(self.gains, cost[1:])), self.operator(P) + cost[0])
+        Q = cost[0] if self.state is None else congruence(self.state, cost[0])
+        return sum((congruence(K, R) for K, R in zip(self.gains, cost[1:])), self.operator(P) + Q)
 
 
 class ExactRules:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from isdg_opt.checker.balancing import Floats
+from isdg_opt.checker.delay import MAX_PENDING, extend, seen_by
 
 Document: TypeAlias = Mapping[str, Any]
 """An object of a JSON file. It may hold anything until it has been read."""
@@ -16,7 +17,7 @@ Document: TypeAlias = Mapping[str, Any]
 Terms: TypeAlias = dict[tuple[int, int, int], float]
 """A linear function of a cost: a coefficient for each (weight, row, column), with row <= column."""
 
-_PLANT_KEYS = {"time", "A", "B", "noise", "discount", "K"}
+_PLANT_KEYS = {"time", "A", "B", "noise", "discount", "delay", "K"}
 _INERT_KEYS = {"format", "players", "states", "controls", "E", "limits", "units", "meta"}
 """These change no best response. Any further key might, so it is refused."""
 
@@ -51,14 +52,17 @@ class GameData(NamedTuple):
     gains: list[Floats]
     discrete: bool
     discount: float
+    pending: int = 0
+    """How many of the last states are pending controls, which Q does not weigh."""
 
     @property
     def sizes(self) -> tuple[int, ...]:
         """Of Q and of each R."""
-        return (len(self.pairs[0][0]), *map(len, self.gains))
+        return (len(self.pairs[0][0]) - self.pending, *map(len, self.gains))
 
 
-def read_game(game: Document) -> GameData:
+def read_game(game: Document, player: int | None = None) -> GameData:
+    """A game with delays comes back on the extended state of this player's problem."""
     require(set(game) <= _PLANT_KEYS | _INERT_KEYS, "the game has a key that the checker would not read")
     noise, n = game.get("noise", []), len(game["A"])
     require(all(set(channel) == {"C", "D"} for channel in noise), "a noise channel is malformed")
@@ -74,7 +78,20 @@ def read_game(game: Document) -> GameData:
     require(
         game["time"] in ("continuous", "discrete") and discount >= 0, "the time or the discount is not valid"
     )
-    return GameData(pairs, gains, game["time"] == "discrete", discount)
+    data = GameData(pairs, gains, game["time"] == "discrete", discount)
+    delays = numbers(game.get("delay", [0] * len(gains)), (len(gains),), "the delays")
+    return _extended(data, delays, player) if delays.any() else data
+
+
+def _extended(game: GameData, delays: Floats, player: int | None) -> GameData:
+    whole = game.discrete and (delays >= 0).all() and not (delays % 1).any()
+    require(
+        whole and delays @ game.sizes[1:] <= MAX_PENDING, "the delays are not whole steps, or are too long"
+    )
+    player = None if player is None else index(player, len(delays), "the player's index")
+    extension = extend(game.pairs, game.gains, seen_by(delays.astype(int).tolist(), player), game.discount)
+    gains = [K @ predictor for K, predictor in zip(game.gains, extension.predictors)]
+    return GameData(extension.pairs, gains, True, game.discount, gains[0].shape[1] - game.sizes[0])
 
 
 class RulesData(NamedTuple):

@@ -118,6 +118,7 @@ def _falls(loop: ExactLoop, proof: Document, nearby: bool) -> list[arb_mat]:
             residual = sum((congruence(D.transpose(), shape) for D in loop.D), loop.adjoint(Y))
             state -= reach * (Y + relative_size(residual, T) * X)
 
-    falls = [state, *(congruence(K.transpose(), state) for K in loop.gains)]
+    weighed = state if loop.state is None else congruence(loop.state.transpose(), state)
+    falls = [weighed, *(congruence(K.transpose(), state) for K in loop.gains)]
     falls[1 + loop.i] += own
     return falls

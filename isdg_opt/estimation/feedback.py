@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from isdg_opt.errors import InputError
@@ -18,9 +20,10 @@ from isdg_opt.estimation.regression import Regression
 from isdg_opt.estimation.saturation import description
 from isdg_opt.estimation.saturation.rails import find_clippings
 from isdg_opt.estimation.solving import fit_law
-from isdg_opt.estimation.stream import Stream
+from isdg_opt.estimation.stream import Stream, typical_step
 from isdg_opt.forward.plant import input_slices
-from isdg_opt.model.arrays import Array, as_choice, as_integer, frozen
+from isdg_opt.forward.sampling import delay_steps, has_delay
+from isdg_opt.model.arrays import Array, as_choice, as_integer, count, frozen
 from isdg_opt.model.system import System, as_system
 from isdg_opt.model.trajectories import Trajectories, require_recording
 
@@ -54,12 +57,17 @@ def estimate_quietly(
         raise InputError(f"lag and average belong to instrumental variables, not to {asked}. Leave them out.")
     lag = None if lag is None else as_integer(lag, "lag")
     average = None if average is None else as_integer(average, "average")
+    lag = _beyond_delays(system, data, asked, lag)
     point = as_center(system, center)
     stream = Stream(data, point.shift, (lag or LAGS[-1]) + max(average or 1, AVERAGES[-1]))
     whole = Regression(stream, point.fitted, system.states)
     clippings = find_clippings(system, whole)
     regressions = Regressions(whole, clippings, system.states)
     law = fit_law(regressions, asked, lag, average)
+    if has_delay(system) and law.memory:  # The prediction's error lasts just up to the lag, by design.
+        reach = count(law.instrument.lag, "sample")
+        choice = f"Instrumental variables were used, with a lag of {reach} to reach across the delay."
+        law = replace(law, memory=law.memory._replace(settled=True), choice=choice)
 
     saturation, doubts = description.describe(system, regressions, clippings)
     doubts += (
@@ -107,6 +115,23 @@ def estimate_quietly(
         replicates=law.replicates,
         edges=law.edges,
     )
+
+
+def _beyond_delays(system: System, data: Trajectories, asked: str, lag: int | None) -> int | None:
+    """A prediction's error is uncorrelated only with states that are older than the delay."""
+    if not has_delay(system):
+        return lag
+    if asked in (LEAST_SQUARES, TOTAL):
+        raise InputError(
+            f"Under a delay, {asked} is biased by the error of the prediction. Use the method auto."
+        )
+    delays = delay_steps(system, typical_step(data))
+    known = [steps for steps, delay in zip(delays, system.delay) if not isinstance(delay, str)]
+    if lag is not None and lag < max(known, default=0):
+        raise InputError(
+            f"lag must reach across the delay of {max(known)} samples. Raise it, or leave it out."
+        )
+    return lag or max(delays) + 1
 
 
 def _by_player(system: System, stacked: Array) -> list[Array]:

@@ -8,6 +8,7 @@ from isdg_opt.errors import warn
 from isdg_opt.estimation.center import CenterLike
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.estimation.feedback import estimate_quietly
+from isdg_opt.estimation.plant.fit import fit_plants, needs_fit
 from isdg_opt.model.system import System, as_system
 from isdg_opt.model.trajectories import Trajectories, require_recording
 
@@ -41,8 +42,6 @@ def estimate_gains(
     Raises:
         ExcitationError: there is too little data, or it never visits some state directions.
     """
-    from isdg_opt.estimation.plant.fit import fit_plants, needs_fit
-
     options: dict[str, Any] = {"method": method, "lag": lag, "average": average, "center": center}
     if needs_fit(as_system(system), require_recording(system, data)):
         estimate = fit_plants([system], [data], [""], **options)[0].estimate

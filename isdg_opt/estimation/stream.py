@@ -79,10 +79,7 @@ class Stream:
 
     @cached_property
     def typical_step(self) -> float:
-        """The median time between samples, from the start of the recording."""
-        clocks = self.data.t[:_CLOCK_TRIALS] if isinstance(self.data.t, tuple) else [self.data.t]
-        steps = np.concatenate([np.diff(clock[:_CLOCK_SAMPLES]) for clock in clocks])
-        return float(np.median(steps)) if steps.size else 1.0
+        return typical_step(self.data)
 
     @cached_property
     def excerpt(self) -> Chunk:
@@ -148,6 +145,13 @@ class Stream:
                     np.flatnonzero(np.diff(numbers[skip : high - offset]) > 1) + 1 + skip + offset - low
                 )
         return np.concatenate(found)
+
+
+def typical_step(data: Trajectories) -> float:
+    """The median time between samples, from the start of the recording."""
+    clocks = data.t[:_CLOCK_TRIALS] if isinstance(data.t, tuple) else [data.t]
+    steps = np.concatenate([np.diff(clock[:_CLOCK_SAMPLES]) for clock in clocks])
+    return float(np.median(steps)) if steps.size else 1.0
 
 
 def earlier(values: Array, age: Array, lag: int) -> Array:

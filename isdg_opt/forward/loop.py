@@ -54,7 +54,13 @@ class ClosedLoop:
 
     def weight(self, blocks: Sequence[Array]) -> Array:
         """``Q + Σ K_j'R_j K_j``, the running cost as a function of the state."""
-        return blocks[0] + sum(self.gain(j).T @ R @ self.gain(j) for j, R in enumerate(blocks[1:]))
+        Q = np.pad(blocks[0], (0, self.plant.pending)) if self.plant.pending else blocks[0]
+        return Q + sum(self.gain(j).T @ R @ self.gain(j) for j, R in enumerate(blocks[1:]))
+
+    def moments(self, Y: Array) -> list[Array]:
+        """The adjoint of ``weight``: what Q and each R see of the second moment Y, or of each in a stack."""
+        weighed = self.plant.weighed
+        return [Y[..., weighed, weighed], *(self.K[own] @ Y @ self.K[own].T for own in self.plant.inputs)]
 
     def value(self, blocks: Sequence[Array]) -> Array:
         """The P for which ``x'Px`` is the expected cost from x."""

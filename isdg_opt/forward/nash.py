@@ -11,13 +11,16 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from isdg_opt.errors import ConvergenceError
+from isdg_opt.forward.delay import Extended
+from isdg_opt.forward.delayed_nash import delayed_equilibrium
 from isdg_opt.forward.loop import ClosedLoop, best_response, relative_gap
-from isdg_opt.forward.plant import Plant, value_factor
-from isdg_opt.forward.stability import balanced_loop, require_stable, stabilizing_loop
+from isdg_opt.forward.plant import Plant, input_slices, value_factor
+from isdg_opt.forward.sampling import default_step, has_delay, sampled
+from isdg_opt.forward.stability import balanced_loop, require_stable, stabilizing_loop, value_matrix
 from isdg_opt.forward.units import Units, balance
 from isdg_opt.model.arrays import Array, MatricesLike, as_number, frozen
 from isdg_opt.model.cost import Cost, as_costs
-from isdg_opt.model.system import System, as_system
+from isdg_opt.model.system import System, as_gains, as_system
 from isdg_opt.tolerances import GAIN_TOLERANCE, RANK_TOLERANCE, RESOLUTION, ROUND_OFF
 
 _TARGET = ROUND_OFF
@@ -66,7 +69,9 @@ class EquilibriumCheck:
         return self.is_equilibrium
 
 
-def solve_nash(system: System, costs: Sequence[Cost], start: MatricesLike | None = None) -> NashSolution:
+def solve_nash(
+    system: System, costs: Sequence[Cost], start: MatricesLike | None = None, *, dt: float | None = None
+) -> NashSolution:
     """Find stabilising gains that are each the best response to the others.
 
     Policy iteration runs first. Where it cycles, Newton's method, damped best responses, a homotopy in the
@@ -77,11 +82,15 @@ def solve_nash(system: System, costs: Sequence[Cost], start: MatricesLike | None
         system: the plant.
         costs: one for each player.
         start: stabilising gains to start from, one for each player.
+        dt: for a continuous-time system with delays, the step for which each control is held. By default it
+            is the largest power of ten that is at most a tenth of the longest delay. Use the recording's.
 
     Raises:
         ConvergenceError: nothing was found, which does not show that no equilibrium exists.
     """
     costs = as_costs(as_system(system), costs)
+    if has_delay(system):
+        return _with_delays(system, costs, start, dt)
     with np.errstate(all="ignore"):
         loop, units = _first_loop(Plant.of(system), costs) if start is None else balanced_loop(system, start)
         require_stable(loop, "The gains in start do")
@@ -92,6 +101,29 @@ def solve_nash(system: System, costs: Sequence[Cost], start: MatricesLike | None
     raise ConvergenceError(
         "No stabilising equilibrium was found, which does not show that none exists. Try other gains as "
         "start, and check that the costs weigh every mode on the stability boundary."
+    )
+
+
+def _with_delays(
+    system: System, costs: Sequence[Cost], start: MatricesLike | None, dt: float | None
+) -> NashSolution:
+    """Best responses from ``start``, or else from the equilibrium that the game has without its delays."""
+    step = default_step(system) if dt is None or system.discrete else as_number(dt, "dt", positive=True)
+    game = sampled(system, step)
+    gains = solve_nash(game.replace(delay=None), costs).gains if start is None else as_gains(game, start)
+    K, inputs = delayed_equilibrium(game, costs, np.vstack(gains)), input_slices(game.n_inputs)
+    gains = [frozen(K[own]) for own in inputs]
+    residuals = []
+    for i, cost in enumerate(costs):
+        loop, units = Extended.of(game, K, i).balanced()
+        W = loop.weight(units.balanced(cost.blocks))
+        residuals.append(relative_gap(loop.lyapunov(loop.lyapunov.solve(W)) + W, W))
+    return NashSolution(
+        gains=gains,
+        values=[frozen(step * value_matrix(game, gains, cost)) for cost in costs],
+        riccati_residuals=residuals,
+        gain_residuals=check_equilibrium(game, costs, gains).gain_gaps,
+        method="best responses on the extended state",
     )
 
 
@@ -106,10 +138,12 @@ def check_equilibrium(
         tolerance: the largest relative distance, in the Frobenius norm.
     """
     loop, units = balanced_loop(system, gains)
-    gaps = [
-        gain_gap(loop, units, i, units.balanced(cost.blocks)) if loop.stable else np.inf
-        for i, cost in enumerate(as_costs(system, costs))
-    ]
+    K, gaps = np.vstack(as_gains(system, gains)), []
+    for i, cost in enumerate(as_costs(system, costs)):
+        own, units = Extended.of(system, K, i).balanced() if has_delay(system) else (loop, units)
+        gaps.append(
+            gain_gap(own, units, i, units.balanced(cost.blocks)) if loop.stable and own.stable else np.inf
+        )
     return EquilibriumCheck(max(gaps) <= as_number(tolerance, "tolerance"), loop.stable, gaps)
 
 

@@ -7,10 +7,13 @@ channel. In this difference form nothing cancels as the step shrinks. docs/metho
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from isdg_opt.errors import InputError
+from isdg_opt.forward.sampling import default_step, sampled
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.system import System
 
@@ -25,24 +28,41 @@ class Plant:
     D: Array
     inputs: tuple[slice, ...]
     discrete: bool
+    pending: int = 0
+    """How many of the last states are pending controls, which Q does not weigh. See ``forward.delay``."""
 
     @classmethod
     def of(cls, system: System) -> Plant:
-        n = system.n_states
-        A, B = system.A, np.hstack(system.B)
-        C = [channel.C for channel in system.noise]
-        D = [np.hstack(channel.D) for channel in system.noise]
-        if system.discrete:
+        """Of a system without delays, so that none is ever overlooked."""
+        if any(system.delay):
+            raise InputError(
+                "This does not take a system with delays. Leave them out, with replace(delay=None)."
+            )
+        return cls.from_pairs([(system.A, system.B), *system.noise], system.discrete, system.discount)
+
+    @classmethod
+    def from_pairs(
+        cls, pairs: Sequence[tuple[Array, Sequence[Array]]], discrete: bool, discount: float
+    ) -> Plant:
+        """From (A, the B_j), then each noise channel's (C, the D_j)."""
+        (A, *C), (B, *D) = [pair[0] for pair in pairs], [np.hstack(pair[1]) for pair in pairs]
+        n = len(A)
+        if discrete:
             A = A - np.eye(n)
             C, D = [A, *C], [B, *D]
         return cls(
-            A - system.discount / 2 * np.eye(n) if system.discount else A,
+            A - discount / 2 * np.eye(n) if discount else A,
             B,
             np.array(C).reshape(-1, n, n),
             np.array(D).reshape(-1, *B.shape),
-            input_slices(system.n_inputs),
-            system.discrete,
+            input_slices(tuple(b.shape[1] for b in pairs[0][1])),
+            discrete,
         )
+
+    @property
+    def weighed(self) -> slice:
+        """The states that Q weighs."""
+        return slice(len(self.A) - self.pending)
 
     def shifted(self, rate: float) -> Plant:
         """The plant whose second moments decay faster by ``rate``."""
@@ -60,4 +80,6 @@ def input_slices(sizes: tuple[int, ...]) -> tuple[slice, ...]:
 
 def value_factor(system: System) -> float:
     """What a value matrix of the system's ``Plant`` is multiplied by to give the expected cost."""
+    if any(system.delay) and not system.discrete:  # It is sampled, and each sample counts for one step.
+        return default_step(system) * (1 + sampled(system).discount)
     return 1 + system.discount if system.discrete else 1.0

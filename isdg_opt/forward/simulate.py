@@ -9,7 +9,9 @@ import numpy as np
 from scipy.linalg import expm, matrix_balance
 
 from isdg_opt.errors import InputError
+from isdg_opt.forward.delay import as_ordinary
 from isdg_opt.forward.plant import input_slices
+from isdg_opt.forward.sampling import has_delay, sampled
 from isdg_opt.forward.stability import balanced_loop, require_stable
 from isdg_opt.model.arrays import (
     Array,
@@ -62,6 +64,10 @@ def simulate(
 
     One seed gives the same noise paths under any gains, so two gain sets can be compared path by path.
 
+    A player with a delay applies their gain to the state that they predict, and is surprised by the start:
+    their first controls are zero. All controls are then held for a step, and each delay is rounded to whole
+    steps.
+
     Args:
         system: the plant. Its parameters are at their values or guesses.
         gains: each player's K_i.
@@ -74,10 +80,7 @@ def simulate(
             (states, controls), each a number or one number a column. It does not act on the motion.
         allow_unstable: simulate gains that do not stabilise the loop, instead of refusing them.
     """
-    loop, _ = balanced_loop(require_values(system), gains)
-    if not allow_unstable:
-        require_stable(loop)
-    K = np.vstack(as_gains(system, gains))
+    K = np.vstack(as_gains(require_values(system), gains))
     if dt is None and not system.discrete:
         raise InputError("A continuous-time system needs dt, the time between samples.")
     dt = as_number(1.0 if dt is None else dt, "dt", positive=True)
@@ -95,15 +98,19 @@ def simulate(
     spread = _sensor_spread(sensor_noise, K.shape)
     motion, sensors = np.random.default_rng(None if seed is None else as_integer(seed, "seed", 0)).spawn(2)
 
-    advance = (_discrete_step if system.discrete else _continuous_step)(system, K, dt, motion)
-    x = np.empty((trials, math.floor(steps) + 1, system.n_states))
-    x[:, 0] = state = starts[np.arange(trials) % len(starts)]
+    moving, gain, outputs = as_ordinary(system, K, dt)
+    if not allow_unstable:
+        require_stable(balanced_loop(sampled(system, dt) if has_delay(system) else system, gains)[0])
+    advance = (_discrete_step if moving.discrete else _continuous_step)(moving, gain, dt, motion)
+    n, samples = system.n_states, math.floor(steps) + 1
+    x, u = np.empty((trials, samples, n)), np.empty((trials, samples, len(K)))
+    state = np.pad(starts[np.arange(trials) % len(starts)], [(0, 0), (0, moving.n_states - n)])
     with np.errstate(all="ignore"):
-        for k in range(1, x.shape[1]):
-            x[:, k] = state = advance(state)
+        for k in range(samples):
+            state = advance(state) if k else state
+            x[:, k], u[:, k] = state[:, :n], state @ outputs[n:].T
     if not np.isfinite(state).all():
         raise InputError("The state grew beyond floating point. Shorten duration, or use stabilising gains.")
-    u = -x @ K.T
     for signal, deviation in zip((x, u), spread):
         if deviation.any():
             signal += deviation * sensors.standard_normal(signal.shape)

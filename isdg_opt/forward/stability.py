@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from isdg_opt.errors import ConvergenceError, UnstableError
+from isdg_opt.forward.delay import Extended
 from isdg_opt.forward.loop import ClosedLoop
 from isdg_opt.forward.plant import Plant, value_factor
-from isdg_opt.forward.units import Units, balance
+from isdg_opt.forward.units import Units
 from isdg_opt.model.arrays import Array, MatricesLike
 from isdg_opt.model.cost import Weights, require_shape
 from isdg_opt.model.system import System, as_gains, as_system
@@ -17,10 +18,8 @@ from isdg_opt.tolerances import DEFINITE, ROUND_OFF
 
 
 def balanced_loop(system: System, gains: MatricesLike) -> tuple[ClosedLoop, Units]:
-    """The closed loop in balanced units, and those units."""
-    plant, K = Plant.of(as_system(system)), np.vstack(as_gains(system, gains))
-    units = balance([plant], [K])
-    return ClosedLoop(units.plant(plant), K * units.gain), units
+    """The closed loop in balanced units, and those units. With delays, it is that of the extended state."""
+    return Extended.of(as_system(system), np.vstack(as_gains(system, gains))).balanced()
 
 
 def is_stable(system: System, gains: MatricesLike) -> bool:
@@ -56,7 +55,8 @@ def require_stable(loop: ClosedLoop, subject: str = "The gains K do") -> ClosedL
 def value_matrix(system: System, gains: MatricesLike, cost: Weights) -> Array:
     """Solve ``F'P + PF + Σ G'PG + Q + Σ K_j'R_j K_j = 0``, or its discounted or discrete-time form.
 
-    ``x'Px`` is the expected cost from x, without additive noise. The loop must be mean-square stable.
+    ``x'Px`` is the expected cost from x, without additive noise and with no control pending. The loop must be
+    mean-square stable.
 
     Args:
         system: the plant.
@@ -65,7 +65,8 @@ def value_matrix(system: System, gains: MatricesLike, cost: Weights) -> Array:
     """
     loop, units = balanced_loop(system, gains)
     P = require_stable(loop).value(units.balanced(require_shape(system, cost, "cost").blocks))
-    return value_factor(system) * units.original([P])[0]
+    weighed = loop.plant.weighed
+    return value_factor(system) * units.original([P[weighed, weighed]])[0]
 
 
 def noise_cost(system: System, gains: MatricesLike, cost: Weights) -> float:

@@ -21,6 +21,7 @@ class Units:
     state: Array
     input: Array
     inputs: tuple[slice, ...]
+    weighed: slice
 
     def plant(self, plant: Plant) -> Plant:
         states, inputs = self.state / self.state[:, None], self.input / self.state[:, None]
@@ -34,7 +35,7 @@ class Units:
     @cached_property
     def scales(self) -> list[Array]:
         """The units of the rows of Q and of each R."""
-        return [self.state, *(self.input[own] for own in self.inputs)]
+        return [self.state[self.weighed], *(self.input[own] for own in self.inputs)]
 
     @cached_property
     def stretch(self) -> Array:
@@ -60,4 +61,4 @@ def balance(plants: Sequence[Plant], gains: Sequence[Array]) -> Units:
         for plant, K in zip(plants, gains)
     ]
     state, inputs = balancing_exponents(conditions)
-    return Units(np.ldexp(1.0, state), np.ldexp(1.0, inputs), plants[0].inputs)
+    return Units(np.ldexp(1.0, state), np.ldexp(1.0, inputs), plants[0].inputs, plants[0].weighed)

@@ -30,7 +30,7 @@ def find_forced_face(
 ) -> tuple[Cone, list[Array]] | None:
     """The cone without those directions, and each block's remaining range. None if there are none."""
     cone, ranges = whole, [np.eye(size) for size in space.embedding.sizes]
-    sources = [(loop, iter([axis])) for loop in loops[:1] for axis in np.eye(space.sizes[0])]
+    sources = [(loop, iter([axis])) for loop in loops[:1] for axis in np.eye(space.sizes[0], len(loop.F))]
     sources += [(loop, chain) for loop in loops for chain in _chains(loop, space.i)]
     waiting = [(loop, chain, next(chain, None)) for loop, chain in sources]
     progress, zero = True, _IDENTICALLY[0]
@@ -39,10 +39,7 @@ def find_forced_face(
         for k, (loop, chain, v) in enumerate(waiting):
             if v is None:
                 continue
-            blocks = [
-                np.outer(v, v),
-                *(np.outer(u, u) for u in (loop.K[own] @ v for own in loop.plant.inputs)),
-            ]
+            blocks = loop.moments(np.outer(v, v))
             blocks[1 + space.i] *= 0
             function = space.theta(blocks) * (np.arange(space.rule_rows.shape[1]) < space.width)
             restricted = cone.embedding.adjoint(function)

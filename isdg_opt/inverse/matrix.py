@@ -7,10 +7,11 @@ import numpy as np
 from isdg_opt.errors import InputError
 from isdg_opt.forward.loop import ClosedLoop
 from isdg_opt.forward.lyapunov import ACCURACY
+from isdg_opt.forward.plant import Plant
 from isdg_opt.forward.stability import balanced_loop, require_stable
 from isdg_opt.model.arrays import Array, MatricesLike, symmetric
 from isdg_opt.model.coordinates import join, smat, triangle
-from isdg_opt.model.system import System, as_player
+from isdg_opt.model.system import System, as_player, as_system
 
 MAX_KRONECKER_STATES = 120
 """Its n²×n² operator takes 1.7 GB."""
@@ -37,7 +38,7 @@ def adjoint_solutions(rows: Array, n: int) -> Array:
 
 def _rows(loop: ClosedLoop, i: int, Z: Array, accuracy: float) -> Array:
     Y = -loop.adjoint(i, Z, accuracy)
-    blocks = [Y, *(loop.K[own] @ Y @ loop.K[own].T for own in loop.plant.inputs)]
+    blocks = loop.moments(Y)
     blocks[1 + i] += symmetric(Z @ loop.gain(i).T)
     return join(blocks)
 
@@ -53,6 +54,7 @@ def kernel_matrix(system: System, gains: MatricesLike, player: int) -> Array:
         gains: each player's K_j, which must stabilise the loop together.
         player: i, counting from 0.
     """
+    Plant.of(as_system(system))  # The paper has no delays.
     loop, units = balanced_loop(system, gains)
     n = system.n_states
     player = as_player(system, player)

@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from isdg_opt.checker.reading import Document
+from isdg_opt.forward.delay import Extended
 from isdg_opt.forward.loop import ClosedLoop
-from isdg_opt.forward.plant import Plant
+from isdg_opt.forward.sampling import has_delay
 from isdg_opt.forward.units import Units, balance
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.game import Game
@@ -17,20 +20,34 @@ from isdg_opt.model.system import System
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """The systems and gains of one or more conditions, and their closed loops in shared balanced units."""
+    """The systems and gains of one or more conditions, and their closed loops in shared balanced units.
 
-    systems: tuple[System, ...]
-    gains: tuple[Array, ...]
+    With delays, the loops and units are those of one player's extended state. ``systems`` are then in
+    discrete time, and ``gains`` are still in their n states.
+    """
+
+    views: tuple[Extended, ...]
     units: Units
     loops: tuple[ClosedLoop, ...]
 
     @classmethod
-    def of(cls, systems: Sequence[System], gains: Sequence[Array]) -> Observed:
-        """``gains`` has the stacked gains of each condition."""
-        plants = [Plant.of(system) for system in systems]
-        units = balance(plants, gains)
-        loops = tuple(ClosedLoop(units.plant(plant), K * units.gain) for plant, K in zip(plants, gains))
-        return cls(tuple(systems), tuple(gains), units, loops)
+    def of(cls, systems: Sequence[System], gains: Sequence[Array], player: int | None = None) -> Observed:
+        """``gains`` has the stacked gains of each condition. ``player`` matters only with delays."""
+        views = tuple(Extended.of(system, K, player) for system, K in zip(systems, gains))
+        units = balance([view.plant for view in views], [view.K for view in views])
+        return cls(views, units, tuple(view.loop(units) for view in views))
+
+    @property
+    def systems(self) -> list[System]:
+        return [view.system for view in self.views]
+
+    @property
+    def gains(self) -> list[Array]:
+        return [view.gains for view in self.views]
+
+    def seen_by(self, player: int) -> Observed:
+        """For this player's problem. Without delays, all players share one."""
+        return Observed.of(self.systems, self.gains, player) if any(map(has_delay, self.systems)) else self
 
     @cached_property
     def documents(self) -> list[Document]:
@@ -41,8 +58,8 @@ class Observed:
         ]
 
     def with_gains(self, i: int, own: Sequence[Array]) -> Observed:
-        """The conditions with player i's gains replaced by these, which are in the user's units."""
+        """The conditions with player i's gains replaced by these, in the user's units, on either state."""
         gains = [K.copy() for K in self.gains]
-        for K, gain in zip(gains, own, strict=True):
-            K[self.units.inputs[i]] = gain
-        return Observed.of(self.systems, gains)
+        for view, K, gain in zip(self.views, gains, map(np.asarray, own), strict=True):
+            K[self.units.inputs[i]] = gain if gain.shape[1] == K.shape[1] else view.own_gain(i, gain)
+        return Observed.of(self.systems, gains, self.views[0].player)

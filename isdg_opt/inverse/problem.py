@@ -67,7 +67,7 @@ class Problem:
         total, unit = np.zeros(self.space.width), np.eye(self.sizes[1 + self.i])
         for loop, shape in zip(self.loops, shapes or [unit] * len(self.loops)):
             Y = loop.noise_moment(self.i, shape)
-            blocks = [Y, *(loop.K[own] @ Y @ loop.K[own].T for own in loop.plant.inputs)]
+            blocks = loop.moments(Y)
             blocks[1 + self.i] += shape
             total += join(blocks)
         return self.space.padded(total)

@@ -73,7 +73,7 @@ def unweighted_directions(problem: Problem, blocks: Sequence[Array]) -> Array:
     scale = 1 / np.sqrt(np.where(used, blocks[0].diagonal(), 1.0))
     values, vectors = np.linalg.eigh(blocks[0] * np.outer(scale, scale))
     null = vectors[:, values <= max(RESOLUTION * values[-1], 2 * values[0])].T * scale
-    directions = null * problem.units.state
+    directions = null * problem.units.scales[0]
     largest = directions[np.arange(len(directions)), np.abs(directions).argmax(axis=1)]
     return directions * (np.sign(largest) / np.linalg.norm(directions, axis=1))[:, None] + 0.0
 

@@ -76,8 +76,8 @@ class CostSpace:
     def outputs(self) -> tuple[Array, Array | None]:
         """The unit of each output, and H with rows of unit length in balanced units."""
         if self.rules.outputs is None:
-            return self.units.state, None
-        H = self.rules.outputs * self.units.state
+            return self.units.scales[0], None
+        H = self.rules.outputs * self.units.scales[0]
         lengths = np.linalg.norm(H, axis=1)
         return lengths, H / lengths[:, None]
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from isdg_opt.errors import ConvergenceError, InputError, warn
 from isdg_opt.forward.nash import NashSolution, solve_nash
+from isdg_opt.forward.sampling import default_step, has_delay, sampled
 from isdg_opt.forward.simulate import initial_states
 from isdg_opt.forward.stability import is_stable, noise_cost
 from isdg_opt.model.arrays import Array, MatrixLike, as_integer
@@ -73,7 +74,8 @@ def predict(
 
     Args:
         result: from ``identify``, with every player.
-        system: the changed plant. A parameter that has only a guess takes its value from ``result``.
+        system: the changed plant. A parameter that has only a guess takes its value from ``result``. Its
+            delays count in the steps of the recording.
         samples: how many sets of costs to draw.
         seed: for those draws.
         x0: the initial state, or several, for the expected costs. By default, unit covariance. With additive
@@ -83,17 +85,22 @@ def predict(
     system = with_fitted_values(system, result)
     starts = None if x0 is None else initial_states(x0, system.n_states)
     moment = np.eye(system.n_states) if starts is None else starts.T @ starts / len(starts)
-    if system.E is not None and not system.discount:
-        moment = 0 * moment
+    averaged = system.E is not None and not system.discount
+    game, step = system, 1.0
+    if has_delay(system) and not system.discrete:
+        timing = result.conditions[0].timing
+        step = timing.step if timing else default_step(system)
+        game = sampled(system, step)
     gains, expected = [], []
     with progress_bar("Predicting", as_integer(samples, "samples")) as advance:
         for costs in sample_costs(result, samples, seed):
-            if solution := equilibrium(system, costs, result.gains):
+            if solution := equilibrium(game, costs, result.gains):
                 gains.append(solution.gains)
                 extra = [
-                    0.0 if system.E is None else noise_cost(system, solution.gains, cost) for cost in costs
+                    0.0 if system.E is None else noise_cost(game, solution.gains, cost) for cost in costs
                 ]
-                expected.append([np.vdot(P, moment) + more for P, more in zip(solution.values, extra)])
+                totals = [step * (np.vdot(P, moment) + more) for P, more in zip(solution.values, extra)]
+                expected.append(extra if averaged else totals)
             advance(1)
     if not gains:
         raise ConvergenceError("No equilibrium of the changed system was found for any sampled cost.")
@@ -110,7 +117,7 @@ def predict(
 
 def with_fitted_values(system: System, result: Findings) -> System:
     """The system with the result's estimates in the place of its guesses."""
-    guessed = [name for name in system.uncertain if system.parameters[name].unknown]
+    guessed = [name for name, parameter in system.parameters.items() if parameter.unknown]
     for name in guessed:
         if name not in result.parameters:
             raise InputError(f"The parameter {name!r} has only a guess, and was not fitted. Give it a value.")

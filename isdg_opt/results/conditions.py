@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from isdg_opt.errors import InputError, UnstableError
+from isdg_opt.errors import InputError
+from isdg_opt.estimation.delay.timing import Timing
 from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.estimate import GainEstimate
-from isdg_opt.estimation.feedback import estimate_quietly
-from isdg_opt.estimation.plant.fit import fit_plants, needs_fit
 from isdg_opt.estimation.plant.fitted import FittedPlant
 from isdg_opt.model.arrays import Array, as_number, count, depth, frozen
 from isdg_opt.model.system import System, as_gains, as_system
 from isdg_opt.model.trajectories import Trajectories
-from isdg_opt.uncertainty.instability import Instability, instability
+from isdg_opt.uncertainty.instability import Instability
 from isdg_opt.uncertainty.metric import GainError
 
 
@@ -35,6 +34,7 @@ class Condition:
         instability: filled in by ``identify``, if the estimated loop is unstable.
         plant: filled in by ``identify``, with the expressions, the fitted parameters and their errors.
             ``system`` is then the fitted plant, in numbers.
+        timing: filled in by ``identify`` if a player has a delay, with what was found about it.
     """
 
     system: System
@@ -45,6 +45,7 @@ class Condition:
     estimate: GainEstimate | None = field(default=None, kw_only=True, repr=False)
     instability: Instability | None = field(default=None, kw_only=True, repr=False)
     plant: FittedPlant | None = field(default=None, kw_only=True, repr=False)
+    timing: Timing | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         as_system(self.system)
@@ -60,6 +61,11 @@ class Condition:
             vars(self).update(tolerance=self._tolerance())
 
     @property
+    def analysed(self) -> System:
+        """The system that the verdicts are about. With delays, it is the sampled one."""
+        return self.timing.sampled if self.timing else self.system
+
+    @property
     def stabilized(self) -> bool:
         """Whether the nearest stabilising gains stand in for an unstable estimate."""
         nearest = self.instability and self.instability.nearest_gains
@@ -69,7 +75,10 @@ class Condition:
     def doubts(self) -> list[Doubt]:
         """The reasons not to believe the gains, or the plant."""
         unstable = [self.instability.doubt(self.stabilized)] if self.instability else []
-        return [*(doubt for part in (self.estimate, self.plant) if part for doubt in part.doubts), *unstable]
+        return [
+            *(doubt for part in (self.estimate, self.plant, self.timing) if part for doubt in part.doubts),
+            *unstable,
+        ]
 
     @property
     def exact(self) -> bool:
@@ -81,15 +90,19 @@ class Condition:
         """What is known of the errors of the gains, and of a fitted plant."""
         tolerance = None if self.tolerance is None else np.vstack(self.tolerance)
         if self.plant is not None and self.plant.gain_factor.size:
-            return GainError(self.plant.gain_factor, self.plant.dof, tolerance, self.plant)
+            return GainError(self.plant.gain_factor, self.plant.dof, tolerance, self.plant, self.timing)
         if self.estimate is not None and not self.estimate.exact:
-            return GainError(self.estimate.covariance_factor, self.estimate.dof)
-        return GainError(tolerance=tolerance)
+            return GainError(self.estimate.covariance_factor, self.estimate.dof, timing=self.timing)
+        return GainError(tolerance=tolerance, timing=self.timing)
 
     def _tolerance(self) -> list[Array] | None:
         if self.data is not None:
             raise InputError(
                 "tolerance is for gains copied from elsewhere. A recording's own noise is estimated."
+            )
+        if any(self.system.delay):
+            raise InputError(
+                "A tolerance cannot be combined with a delay. Give the gains in all their digits."
             )
         if depth(self.tolerance) == 0:
             limit = as_number(self.tolerance, "tolerance")
@@ -103,40 +116,6 @@ class Condition:
 def condition_names(conditions: Sequence[Condition]) -> list[str]:
     """Each one's own name, or its number from 1."""
     return [condition.name or f"Condition {c}" for c, condition in enumerate(conditions, start=1)]
-
-
-def with_estimates(conditions: Sequence[Condition], stabilize: bool, **estimator: Any) -> list[Condition]:
-    """The conditions with their gains estimated from their recordings, and their plants fitted."""
-    given = [c.plant.model.system if c.plant else c.system for c in conditions]
-    data = [c.data for c in conditions]
-    if any(map(needs_fit, given, data)):
-        fits = fit_plants(given, data, condition_names(conditions), **estimator)
-        return [_completed(c, stabilize, *fit) for c, fit in zip(conditions, fits)]
-    estimates = [
-        None if c.data is None else estimate_quietly(c.system, c.data, **estimator) for c in conditions
-    ]
-    return [_completed(c, stabilize, c.system, estimate, None) for c, estimate in zip(conditions, estimates)]
-
-
-def _completed(
-    condition: Condition,
-    stabilize: bool,
-    system: System,
-    estimate: GainEstimate | None,
-    plant: FittedPlant | None,
-) -> Condition:
-    if estimate is None:
-        return replace(condition, system=system, plant=plant) if plant else condition
-    unstable, gains = instability(system, estimate), estimate.gains
-    if unstable and stabilize:
-        if unstable.nearest_gains is None:
-            raise UnstableError(
-                "The estimated loop is unstable, and no stabilising gains were found. Check A and B."
-            )
-        gains = unstable.nearest_gains
-    return replace(
-        condition, system=system, plant=plant, gains=gains, estimate=estimate, instability=unstable
-    )
 
 
 def require_alike(first: System, others: Sequence[System], what: str) -> None:

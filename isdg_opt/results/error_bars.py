@@ -54,6 +54,10 @@ def find_intervals(
         profile = Profile(metric, player.cost, player.nearest is None, level or 0.0, solver)
         ends = profile.ends(entries, ambiguity)
     low, high = np.minimum(ends, ambiguity)[:, 0], np.maximum(ends, ambiguity)[:, 1]
+    for rival in player._rivals:  # A delay that is uncertain widens the intervals to those of its extremes.
+        if rival.has_intervals and not rival.is_rejected(level or USUAL_LEVEL):
+            other = find_intervals(rival, entries, level, method, resampling).ends
+            low, high = np.minimum(low, other[:, 0]), np.maximum(high, other[:, 1])
     doubtful = any(doubt.undermines != "nothing" for c in player._conditions for doubt in c.doubts)
     shares = plant_shares(metric, player.cost, entries)
     ends, scale = np.column_stack([low, high, ambiguity]), player.normalization

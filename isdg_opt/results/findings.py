@@ -53,8 +53,12 @@ class Findings:
 
     @property
     def parameters(self) -> dict[str, ParameterEstimate]:
-        """The plant's parameters by name, each with its ``value`` and standard ``error``."""
-        return pooled_parameters([c.plant for c in self.conditions], self.condition_names)
+        """The parameters of the plant and the delays by name, each with its ``value`` and standard
+        ``error``."""
+        found = pooled_parameters([c.plant for c in self.conditions], self.condition_names)
+        for condition in self.conditions:
+            found |= condition.timing.parameters(self.system.discrete) if condition.timing else {}
+        return found
 
     @property
     def doubts(self) -> list[Doubt]:

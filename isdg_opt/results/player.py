@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -138,7 +138,10 @@ class PlayerResult:
         """Whether the data rejects that this gain is a best response. None without noise or a cost."""
         if not self._metric.noisy or self.cost is None:
             return None
-        return player_test(self._metric, self._fit if isinstance(self._fit, Fit) else None)
+        own = player_test(self._metric, self._fit if isinstance(self._fit, Fit) else None)
+        return max(
+            [own, *filter(None, (rival.test for rival in self._rivals))], key=lambda test: test.p_value
+        )
 
     @cached_property
     def within_tolerance(self) -> bool | None:
@@ -267,12 +270,24 @@ class PlayerResult:
         except ConvergenceError as failure:
             return str(failure)
 
+    @cached_property
+    def _rivals(self) -> list[PlayerResult]:
+        """This player under the least and the longest delays that are possible. The intervals hold theirs."""
+        timings = [c.timing.extremes() if c.timing else [] for c in self._conditions]
+        return [
+            self._under([replace(c, timing=timing) for c, timing in zip(self._conditions, own)])
+            for own in zip(*timings)
+        ]
+
     def _under_first(self, count: int) -> PlayerResult:
-        if count == len(self._conditions):
-            return self
-        observed, name = self._problem.observed, self._solver.name
-        problem = Problem(
-            Observed.of(observed.systems[:count], observed.gains[:count]), self.index, self._problem.rules
+        return self if count == len(self._conditions) else self._under(self._conditions[:count])
+
+    def _under(self, conditions: Sequence[Condition]) -> PlayerResult:
+        observed = Observed.of(
+            [c.analysed for c in conditions], [np.vstack(c.gains) for c in conditions], self.index
         )
-        verdict = decide(problem, Solver.of(name, self._time_limit))
-        return PlayerResult(verdict, self._conditions[:count], name, self._time_limit)
+        problem, name = Problem(observed, self.index, self._problem.rules), self._solver.name
+        verdict = Verdict(problem, Status.UNDECIDED, reason="The loop is not stable.")
+        if all(loop.stable for loop in observed.loops):
+            verdict = decide(problem, Solver.of(name, self._time_limit))
+        return PlayerResult(verdict, conditions, name, self._time_limit)

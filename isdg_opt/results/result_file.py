@@ -14,6 +14,7 @@ import numpy as np
 from isdg_opt.checker.reading import Document
 from isdg_opt.checker.verify import verify_document
 from isdg_opt.errors import ConvergenceError, GeometryError, InputError
+from isdg_opt.estimation.delay.timing import Timing
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.estimation.plant.fitted import FittedPlant
 from isdg_opt.inverse.certificate import Certificate, Status, Verdict
@@ -56,7 +57,7 @@ def result_json(findings: Findings) -> str:
 
 
 def result_document(findings: Findings) -> dict[str, Any]:
-    first, *others = (Game(c.system, gains=c.gains).to_dict() for c in findings.conditions)
+    first, *others = (Game(c.analysed, gains=c.gains).to_dict() for c in findings.conditions)
     return {
         "format": 1 if "unproved" in findings.options else RESULT_FORMAT,  # So that it opens again.
         "versions": findings.versions,
@@ -70,6 +71,7 @@ def result_document(findings: Findings) -> dict[str, Any]:
                 "estimate": c.estimate and c.estimate.to_dict(),
                 "instability": c.instability and c.instability.to_dict(),
                 "plant": c.plant and c.plant.to_dict(),
+                "timing": c.timing and c.timing.to_dict(c.system),
             }
             for c in findings.conditions
         ],
@@ -129,18 +131,7 @@ def findings_from(
     """The arguments of ``Findings``."""
     try:
         games = [game_from_dict(game, source) for game in (document["game"], *document["conditions"])]
-        conditions = [
-            Condition(
-                game.system,
-                gains=game.gains,
-                tolerance=seen["tolerance"],
-                name=seen["name"],
-                estimate=_optional(GainEstimate.from_dict, seen["estimate"]),
-                instability=_optional(Instability.from_dict, seen["instability"]),
-                plant=_optional(partial(FittedPlant.from_dict, system=game.system), seen.get("plant")),
-            )
-            for game, seen in zip(games, document["observations"], strict=True)
-        ]
+        conditions = [_condition(*pair) for pair in zip(games, document["observations"], strict=True)]
         systems, options = [game.system for game in games], dict(document["options"])
         require_alike(systems[0], systems, "Condition {}")
         Solver.of(options["solver"], options["time_limit"])
@@ -155,6 +146,23 @@ def findings_from(
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(f"{source} is a damaged result file: {cause}. Identify again.") from None
+
+
+def _condition(game: Game, seen: Document) -> Condition:
+    """With delays, the file's game is the sampled one."""
+    timing, system = (
+        Timing.from_dict(seen["timing"], game.system) if seen.get("timing") else (None, game.system)
+    )
+    return Condition(
+        system,
+        gains=game.gains,
+        tolerance=seen["tolerance"],
+        name=seen["name"],
+        estimate=_optional(GainEstimate.from_dict, seen["estimate"]),
+        instability=_optional(Instability.from_dict, seen["instability"]),
+        plant=_optional(partial(FittedPlant.from_dict, system=system), seen.get("plant")),
+        timing=timing,
+    )
 
 
 def _unproved(document: Document) -> list[str]:
@@ -187,6 +195,7 @@ def _player(
 ) -> PlayerResult:
     system, status = observed.systems[0], Status(entry["status"])
     i = as_player(system, entry["index"])
+    observed = observed.seen_by(i)
     problem = Problem(observed, i, Rules.from_dict(entry["rules"], system.weight_sizes))
     cost, gap = _optional(lambda weights: Cost(**weights), entry["cost"]), entry["gain_gap"]
     if status in (Status.FEASIBLE, Status.BOUNDARY):

@@ -89,7 +89,7 @@ class _Resample:
                 np.isfinite(part).all() for part in (*gains, *(m for s in systems for m in s.matrices))
             ):
                 return None
-            problem = Problem(Observed.of(systems, gains), self.i, self.rules)
+            problem = Problem(Observed.of(systems, gains, self.i), self.i, self.rules)
             if not all(loop.stable for loop in problem.loops):
                 return None
             verdict = decide(problem, self.solver)
@@ -106,4 +106,5 @@ class _Resample:
         weights = plants[0].resampling_weights(rng)
         point = plants[0].point + weights @ plants[0].factor
         gains = [K + (weights @ plant.gain_factor).reshape(K.shape) for K, plant in zip(self.gains, plants)]
-        return [plant.system_at(point) for plant in plants], gains
+        systems, timing = [plant.system_at(point) for plant in plants], self.errors[0].timing
+        return list(map(timing.like, systems)) if timing else systems, gains

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from isdg_opt.errors import ConvergenceError
 from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.forward.loop import ClosedLoop
-from isdg_opt.forward.stability import balanced_loop, growth_text, stabilizing_loop
+from isdg_opt.forward.sampling import has_delay
+from isdg_opt.forward.stability import balanced_loop, growth_text, is_stable, stabilizing_loop
 from isdg_opt.model.arrays import Array, as_array
 from isdg_opt.model.system import System
 from isdg_opt.uncertainty.nash_test import p_text
@@ -97,6 +98,13 @@ def instability(system: System, estimate: GainEstimate) -> Instability | None:
     if loop.stable:
         return None
     growth = max(loop.lyapunov.growth, 0.0)
+    if has_delay(
+        system
+    ):  # The search below is for gains on the present state. Its answer may serve here too.
+        undelayed = instability(system.replace(delay=None), estimate)
+        if undelayed and undelayed.nearest_gains and is_stable(system, undelayed.nearest_gains):
+            return replace(undelayed, growth=growth)
+        return Instability(growth, None, None, None)
     factor = estimate.covariance_factor * units.gain.ravel()
     # A little variance in every direction lets the search leave a singular covariance's range.
     floor = _ANY_DIRECTION * np.linalg.norm(factor, 2) or 1.0

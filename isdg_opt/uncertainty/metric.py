@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from isdg_opt.estimation.delay.timing import Timing
 from isdg_opt.estimation.plant.fitted import FittedPlant
 from isdg_opt.forward.loop import ClosedLoop
 from isdg_opt.inverse.matrix import adjoint_solutions
@@ -37,13 +38,15 @@ _FAINT = 1e-4
 class GainError:
     """One condition's errors, in the user's units: a covariance ``F'F``, or a tolerance on each entry.
 
-    With a fitted ``plant``, all conditions have one, and ``factor`` is its ``gain_factor``.
+    With a fitted ``plant``, all conditions have one, and ``factor`` is its ``gain_factor``. With delays,
+    ``timing`` puts a changed plant into the same steps.
     """
 
     factor: Array | None = None
     dof: float = np.inf
     tolerance: Array | None = None
     plant: FittedPlant | None = None
+    timing: Timing | None = None
 
 
 class Metric:
@@ -57,9 +60,10 @@ class Metric:
     def __init__(self, problem: Problem, errors: Sequence[GainError]) -> None:
         self.problem, self.errors = problem, errors
         self.plants = [error.plant for error in errors if error.plant]
+        self.timing = errors[0].timing
         self.noisy = any(error.factor is not None for error in errors)
         self.exact = not self.noisy and all(error.tolerance is None for error in errors)
-        size = problem.loops[0].gain(problem.i).size
+        size = problem.sizes[0] * problem.sizes[1 + problem.i]
         least = min(error.dof for error in errors)
         self.equations = size * len(errors)
         self.norm = 2 if self.exact or (self.noisy and least >= size + _SPARE_DOF) else np.inf
@@ -99,7 +103,8 @@ class Metric:
             if not self.exact:
                 adjoints = loop.adjoint(i, loop.unit_changes(i)) if loops else self._adjoints[c]
                 sensitivity = loop.sensitivity(i, blocks, P, adjoints)
-                effects.append(compliances[-1] @ sensitivity * problem.units.gain.ravel())
+                effect = compliances[-1] @ sensitivity * problem.units.gain.ravel()
+                effects.append(effect @ self._jacobians[c] if loop.plant.pending else effect)
         return _blocks(compliances), effects
 
     def _joint_spreads(
@@ -108,7 +113,7 @@ class Metric:
         """The errors from the gains and from the plant, whose rows match, and further independent ones."""
         of_gains = np.hstack([plant.gain_factor @ effect.T for plant, effect in zip(self.plants, effects)])
         of_plant, second = self._slopes.spreads(theta, compliance)
-        further = [second, _HIGHER_ORDERS * np.abs(second).max(initial=0) * np.eye(self.equations)]
+        further = [second, _HIGHER_ORDERS * np.abs(second).max(initial=0) * np.eye(len(compliance))]
         if any(error.tolerance is not None for error in self.errors):
             tolerances = [GainError(tolerance=error.tolerance) for error in self.errors]
             further.append(_blocks(list(map(_spread, effects, tolerances))))
@@ -116,11 +121,18 @@ class Metric:
 
     @cached_property
     def _slopes(self) -> PlantSlopes:
-        return PlantSlopes(self.problem, self.plants)
+        return PlantSlopes(self.problem, self.plants, self.timing)
+
+    @cached_property
+    def _jacobians(self) -> list[Array]:
+        """Under a delay, the errors are those of the gains in n states, and the loops have extended ones."""
+        return [view.jacobian() for view in self.problem.observed.views]
 
     @cached_property
     def _adjoints(self) -> list[Array]:
-        n = self.problem.sizes[0]
+        n, i = self.problem.sizes[0], self.problem.i
+        if self.problem.loops[0].plant.pending:  # M_i holds only their part that Q weighs.
+            return [loop.adjoint(i, loop.unit_changes(i)) for loop in self.problem.loops]
         return [adjoint_solutions(rows, n) for rows in np.split(self.problem.rows, len(self.errors))]
 
     def _relative(self, gain: Array) -> Array:

@@ -101,4 +101,6 @@ def unabsorbed(problem: Problem, theta: Array) -> int:
         held.append(nulls.apply(np.eye(nulls.dimension)))
     rows = frame.adjoint(problem.rows)
     free = rows @ complement(orthonormal(np.vstack(held), 1e-8)[0]).T
-    return len(rows) - int(np.linalg.matrix_rank(free, 1e-7 * np.linalg.norm(rows)) if free.size else 0)
+    # Under a delay M_i has a row for each extended state, but they repeat those of the n states.
+    equations = len(problem.loops) * problem.sizes[0] * problem.sizes[1 + problem.i]
+    return equations - int(np.linalg.matrix_rank(free, 1e-7 * np.linalg.norm(rows)) if free.size else 0)

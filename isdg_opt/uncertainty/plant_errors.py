@@ -12,9 +12,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from isdg_opt.estimation.delay.timing import Timing
 from isdg_opt.estimation.plant.fitted import FittedPlant
+from isdg_opt.forward.delay import Extended
 from isdg_opt.forward.loop import ClosedLoop
-from isdg_opt.forward.plant import Plant
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.system import System
@@ -27,9 +28,9 @@ _SECOND_ORDER = 1.5
 that derivative, it leaves a test at the 5% level with at most 5% of false rejections."""
 
 
-def loop_under(problem: Problem, system: System, K: Array) -> ClosedLoop:
-    """Another plant under the balanced gains K, in the problem's units."""
-    return ClosedLoop(problem.units.plant(Plant.of(system)), K)
+def loop_under(problem: Problem, system: System, K: Array, timing: Timing | None = None) -> ClosedLoop:
+    """Another plant under the stacked gains K, in the problem's units and with its delays."""
+    return Extended.of(timing.like(system) if timing else system, K, problem.i).loop(problem.units)
 
 
 class PlantSlopes:
@@ -41,7 +42,7 @@ class PlantSlopes:
         second: the second derivatives along these, and along two mixtures that show the cross terms.
     """
 
-    def __init__(self, problem: Problem, plants: Sequence[FittedPlant]) -> None:
+    def __init__(self, problem: Problem, plants: Sequence[FittedPlant], timing: Timing | None) -> None:
         shared = plants[0]
         errors = np.linalg.norm(shared.factor, axis=0)
         self.sources = np.linalg.svd(shared.factor / np.where(errors > 0, errors, 1), full_matrices=False)[0]
@@ -54,8 +55,8 @@ class PlantSlopes:
             points = [middle, *(middle + step * directions), *(middle - step * directions)]
             loops = [
                 [
-                    loop_under(problem, plant.system_at(point), old.K)
-                    for plant, old in zip(plants, problem.loops)
+                    loop_under(problem, plant.system_at(point), K, timing)
+                    for plant, K in zip(plants, problem.observed.gains)
                 ]
                 for point in points
             ]

@@ -29,7 +29,7 @@ class CostResponse:
 
     def __init__(self, metric: Metric, cost: Cost, entries: Sequence[Entry]) -> None:
         self.problem = problem = metric.problem
-        space = problem.space
+        space, self.timing = problem.space, metric.timing
         self.theta = space.theta_of(cost)
         cone = space.rule_cone.centered(space.point(self.theta), floor=_LEAST_WEIGHT)
         vectors = np.array([problem.rules.normalization.vector, *(e.vector(problem.sizes) for e in entries)])
@@ -47,7 +47,7 @@ class CostResponse:
         problem, blocks = self.problem, split(self.theta, self.problem.sizes)
         residuals = []
         for system, K, old in zip(systems, gains, problem.loops):
-            new = loop_under(problem, system, K * problem.units.gain)
+            new = loop_under(problem, system, K, self.timing)
             before, after = (loop.residual(problem.i, blocks, loop.value(blocks)) for loop in (old, new))
             residuals.append((after - before).ravel())
         return np.asarray(self.matrix @ self.compliance @ np.concatenate(residuals))

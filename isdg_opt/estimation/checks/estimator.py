@@ -12,6 +12,7 @@ from isdg_opt.estimation.regression import TINY, combination
 from isdg_opt.estimation.rounding import SHARED
 from isdg_opt.estimation.solving import FittedLaw
 from isdg_opt.estimation.wording import percent
+from isdg_opt.io.recordings.step import ABSURD
 from isdg_opt.model.arrays import count
 from isdg_opt.model.system import System
 from isdg_opt.model.trajectories import Trajectories
@@ -28,7 +29,7 @@ _MAIN_PART = 0.2
 
 def check_clock(data: Trajectories) -> list[Doubt]:
     """A reader has noted it if the sampling step is absurd for the plant."""
-    return [Doubt("plant", note) for note in data.notes if "is absurd for this plant" in note]
+    return [Doubt("plant", note) for note in data.notes if ABSURD in note]
 
 
 def check_estimator(system: System, regressions: Regressions, law: FittedLaw) -> list[Doubt]:

@@ -57,7 +57,8 @@ def check_law(system: System, regressions: Regressions, law: FittedLaw) -> list[
             continue
         scored = score_residuals(fit, law.unbiased[:, fit.controls], checker.lag, law.edges)
         for j, scores in zip(fit.controls[fit.noisy].tolist(), np.array(scored)[fit.noisy]):
-            doubts += [replace(doubt, player=owner(system, j)) for doubt in checker.doubts(fit, j, scores)]
+            if not system.delay[player := owner(system, j)]:  # Theirs is checked against their prediction.
+                doubts += [replace(doubt, player=player) for doubt in checker.doubts(fit, j, scores)]
     return doubts
 
 

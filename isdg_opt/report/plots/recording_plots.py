@@ -10,7 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from isdg_opt.errors import InputError
-from isdg_opt.estimation.wording import r_squared_text
+from isdg_opt.estimation.wording import owner, r_squared_text
+from isdg_opt.forward.delay import as_ordinary
 from isdg_opt.model.arrays import Array, as_integer, count
 from isdg_opt.model.trajectories import Trajectories, require_recording, with_zero_controls
 from isdg_opt.report.plots import canvas
@@ -57,9 +58,10 @@ def plot_trajectories(
     if names[column] in hidden:
         return canvas.notice(canvas.axes_for(ax), short(names[column]), _NOT_RECORDED)
     recorded, shift = aligned(data, column), _shift(found)
-    output = np.vstack([np.eye(system.n_states), -K])[column]
-    centred = recorded._replace(starts=recorded.starts - shift[: system.n_states])
-    model = model_band(system, K, output, centred)
+    moving, K, outputs = as_ordinary(found.analysed, K, 1.0)
+    starts = recorded.starts - shift[: system.n_states]
+    centred = recorded._replace(starts=np.pad(starts, [(0, 0), (0, moving.n_states - system.n_states)]))
+    model = model_band(moving, K, outputs[column], centred)
     model = model._replace(mean=model.mean + shift[column])
 
     ax = canvas.axes_for(ax)
@@ -114,7 +116,7 @@ def plot_gain_fit(
         return canvas.notice(canvas.axes_for(ax), short(names[row]), _NOT_RECORDED)
     gain, shift = np.vstack(found.gains)[row], _shift(found)
     offset = shift[n + row] + gain @ shift[:n]
-    if (given is None or given is found.data) and found.estimate and not found.stabilized:
+    if (given is None or given is found.data) and found.estimate and not (found.stabilized or found.timing):
         r_squared = float(np.concatenate(found.estimate.r_squared)[row])
     else:
         r_squared = _r_squared(data, n + row, gain, offset, shift[n + row])
@@ -125,6 +127,8 @@ def plot_gain_fit(
     dots = ax.scatter(fitted, recorded, s=7, color=BLUE, alpha=0.45, lw=0, rasterized=True, gid="samples")
     shown = "Samples" if len(fitted) == data.n_samples else f"{len(fitted):,} of {data.n_samples:,} samples"
     law = "−Kx, about the set point" if shift.any() else "−Kx"
+    delayed = found.system.delay[owner(found.system, row)]
+    law += " (the gain is meant for the predicted state)" * bool(delayed)
     name = short(names[row])
     title = f"{_prefix(result, condition)}{name}: R² = {r_squared_text(r_squared)}"
     canvas.label(ax, title, law + " with the stabilised gain" * found.stabilized, f"Recorded {name}")

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from isdg_opt.estimation.wording import r_squared_text
+from isdg_opt.forward.sampling import delay_steps
 from isdg_opt.model.arrays import count
 from isdg_opt.report.sentences.plant import plant_sentences
 from isdg_opt.results.conditions import Condition
@@ -19,7 +20,26 @@ _CONTROLS = 8
 
 def data_sentences(condition: Condition) -> list[str]:
     """The recording, the estimator, its fit and the plant. What is in doubt is listed elsewhere."""
-    return [*_gain_sentences(condition), *plant_sentences(condition)]
+    return [*_gain_sentences(condition), *plant_sentences(condition), *_sampling_sentences(condition)]
+
+
+def delay_sentences(findings: Findings, player: int) -> list[str]:
+    """What was found about this player's delay, which is the same in all conditions."""
+    timing, names = findings.conditions[0].timing, findings.system.players
+    if timing is None:
+        return []
+    delays = delay_steps(timing.sampled, 1)
+    slower = " and ".join(name for name, steps in zip(names, delays) if steps > delays[player])
+    assumed = [f"This cost assumes that {names[player]} takes no account of how much later {slower} acts."]
+    return [one.text for one in timing.reactions if one.player == player] + assumed * bool(slower)
+
+
+def _sampling_sentences(condition: Condition) -> list[str]:
+    if condition.timing is None:
+        return []
+    held = f"Because of the delay, each control is taken as held for a step of {condition.timing.step:g} s."
+    predicted = "A delayed player's gain and R^2 refer to the state that they predict."
+    return [held] * (not condition.system.discrete) + [predicted]
 
 
 def _gain_sentences(condition: Condition) -> list[str]:

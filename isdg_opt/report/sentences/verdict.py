@@ -81,7 +81,7 @@ def _infeasible(
         sentences.append(f"The shortfall is within the {source}, so it is no sign of irrational behaviour.")
     elif findings.in_doubt or (findings.is_rounded and player.within_tolerance is None):
         sentences.append("That need not hold for the true gain.")
-    elif len(certificate.gain_changes) == 1 and player.gain.size <= _GAIN_ENTRIES:
+    elif np.shape(certificate.gain_changes) == (1, *player.gain.shape) and player.gain.size <= _GAIN_ENTRIES:
         rows = zip(system.controls[player.index], certificate.gain_changes[0])
         moves = (
             f"{name} by a little of {_direction(-row, system.states)}" for name, row in rows if row.any()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from isdg_opt.errors import IsdgError
 from isdg_opt.model.arrays import count
 from isdg_opt.report.selection import SHOWN_ENTRIES, intervals_of, shown_entries
+from isdg_opt.report.sentences.data import delay_sentences
 from isdg_opt.report.sentences.plant import margin_sentences
 from isdg_opt.results.findings import Findings
 from isdg_opt.results.player import PlayerResult
@@ -14,6 +15,11 @@ from isdg_opt.uncertainty.intervals import Intervals
 
 def weights(findings: Findings, player: PlayerResult, level: float) -> tuple[list[str], Table | None]:
     """A few sentences, and the cost's entries with their intervals where there is a cost to state."""
+    sentences, table = _weights(findings, player, level)
+    return [*sentences, *delay_sentences(findings, player.index)], table
+
+
+def _weights(findings: Findings, player: PlayerResult, level: float) -> tuple[list[str], Table | None]:
     if findings.voids_cost_of(player):
         return ["No cost can be stated: see the doubts."], None
     if player.cost is None:
@@ -56,7 +62,7 @@ def openness(findings: Findings, player: PlayerResult, intervals: Intervals | No
         return [*caveat, f"{subject} fixes the cost only as closely as the ranges show."]
     if free == 0:
         sentences = caveat or [
-            f"{subject} pins the cost down, up to scale{' and noise' * findings.is_noisy}."
+            f"{subject} pins the cost down, up to scale{' and within the intervals' * findings.is_noisy}."
         ]
         if player.nearest and not player.has_enough_equations:
             sentences.append("A slightly different gain may leave it open: go by the intervals.")

@@ -1,0 +1,1 @@
+"""Reaction delays: how long they are, and whether a player predicts across them."""

@@ -1,0 +1,109 @@
+"""The plant and the gains on which a game with delays is solved: those of the extended state."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from isdg_opt.checker.delay import Extension, extend, seen_by
+from isdg_opt.forward.loop import ClosedLoop
+from isdg_opt.forward.plant import Plant, input_slices
+from isdg_opt.forward.sampling import delay_steps, has_delay, sampled
+from isdg_opt.forward.units import Units, balance
+from isdg_opt.model.arrays import Array
+from isdg_opt.model.system import System
+from isdg_opt.tolerances import EPSILON
+
+_DIFFERENCE = EPSILON ** (1 / 3)
+"""The relative step at which a central difference is most accurate."""
+
+
+@dataclass(frozen=True, eq=False)
+class Extended:
+    """A system under stacked gains, as one player's problem sees it, or as it really runs for None.
+
+    Without delays this is just the system's ``Plant`` and the same gains.
+
+    Attributes:
+        plant, K: on the extended state, which begins with the system's own.
+        extension: the same in plain matrices, or None where there is nothing to extend.
+    """
+
+    system: System
+    gains: Array
+    player: int | None
+    plant: Plant
+    K: Array
+    extension: Extension | None
+
+    @classmethod
+    def of(cls, system: System, gains: Array, player: int | None = None) -> Extended:
+        """A continuous-time system with delays is sampled at its default step."""
+        if not has_delay(system):
+            return cls(system, gains, player, Plant.of(system), gains, None)
+        system = system if system.discrete else sampled(system)
+        inputs, delays = input_slices(system.n_inputs), seen_by(delay_steps(system, 1), player)
+        pairs = [(system.A, system.B), *system.noise]
+        extension = extend(pairs, [gains[own] for own in inputs], delays, system.discount)
+        plant = Plant.from_pairs(extension.pairs, True, system.discount)
+        K = np.vstack([gains[own] @ predictor for own, predictor in zip(inputs, extension.predictors)])
+        return cls(
+            system,
+            gains,
+            player,
+            replace(plant, pending=K.shape[1] - system.n_states),
+            K,
+            extension if any(delays) else None,
+        )
+
+    def balanced(self) -> tuple[ClosedLoop, Units]:
+        """The closed loop in balanced units, and those units."""
+        units = balance([self.plant], [self.K])
+        return self.loop(units), units
+
+    def loop(self, units: Units) -> ClosedLoop:
+        return ClosedLoop(units.plant(self.plant), self.K * units.gain)
+
+    def own_gain(self, i: int, extended: Array) -> Array:
+        """The K_i in n states with ``K_i Π = extended``. A best response of the viewing player has that
+        form."""
+        if self.extension is None:
+            return extended
+        predictor = self.extension.predictors[i]
+        rows = np.linalg.norm(predictor, axis=1, keepdims=True)
+        rows[rows == 0] = 1
+        columns = np.linalg.norm(predictor / rows, axis=0)
+        columns[columns == 0] = 1
+        # Where the delay wipes out a state direction, its gain is left as it is.
+        gain = self.gains[self.plant.inputs[i]]
+        change = np.linalg.lstsq((predictor / rows / columns).T, ((extended - gain @ predictor) / columns).T)[
+            0
+        ]
+        return np.asarray(gain + (change / rows).T)
+
+    def jacobian(self) -> Array:
+        """The derivative of ``K`` by the stacked gains, both flattened. A prediction uses the quicker
+        gains."""
+        sizes = np.where(self.gains != 0, np.abs(self.gains), np.abs(self.gains).max() or 1.0)
+        columns = []
+        for change in np.eye(self.gains.size).reshape(-1, *self.gains.shape) * sizes * _DIFFERENCE:
+            above, below = (
+                Extended.of(self.system, self.gains + sign * change, self.player).K for sign in (1, -1)
+            )
+            columns.append((above - below).ravel() / (2 * change.sum()))
+        return np.transpose(columns)
+
+
+def as_ordinary(system: System, gains: Array, step: float) -> tuple[System, Array, Array]:
+    """A system without delays that moves like this one, its stacked gains, and the map from its state to (x,
+    u)."""
+    if not has_delay(system):
+        return system, gains, np.vstack([np.eye(system.n_states), -gains])
+    view = Extended.of(sampled(system, step).replace(discount=0), gains)
+    if view.extension is None:
+        return as_ordinary(view.system, gains, step)
+    (A, B), *noise = view.extension.pairs
+    E = None if view.system.E is None else np.pad(view.system.E, [(0, view.plant.pending), (0, 0)])
+    outputs = np.vstack([np.eye(system.n_states, len(A)), view.extension.acting])
+    return System(A, B, noise=noise, E=E, time="discrete"), view.K, outputs

@@ -1,0 +1,129 @@
+"""Recordings of players who act late."""
+
+import json
+
+import numpy as np
+import pytest
+
+import isdg_opt as isdg
+from experiments.flaws import FORCE_NOISE, START, STATE_NOISE, Flaw, lab_game, lab_recording
+from tests.textbook import DIAGONAL
+
+pytestmark = pytest.mark.filterwarnings("ignore::isdg_opt.DataWarning")
+GAME = lab_game()
+GIVEN = GAME.system.replace(delay=[0.12, 0])
+FITTED = GAME.system.replace(delay=["reaction", 0], parameters={"reaction": {"guess": 0.04}})
+
+
+@pytest.fixture(scope="module")
+def gains():
+    return isdg.solve_nash(GIVEN, GAME.costs, dt=0.02).gains
+
+
+@pytest.fixture(scope="module")
+def data(gains):
+    starts = START * np.random.default_rng(0).standard_normal((150, 2))
+    return isdg.simulate(GIVEN, gains, starts, 2.0, 0.02, seed=0, sensor_noise=(STATE_NOISE, FORCE_NOISE))
+
+
+def person(system, data, **options):
+    return isdg.identify(system, data, structure=DIAGONAL, normalization="control", players=[0], **options)
+
+
+def covers(result):
+    low, high = (end.Q.diagonal() for end in result.players[0].intervals())
+    truth = GAME.costs[0].Q.diagonal()
+    return ((low < truth) & (truth < high)).all()
+
+
+def test_a_fitted_delay_is_found_from_a_poor_guess_and_saved(data, tmp_path):
+    result = person(FITTED, data)
+    assert result.parameters["reaction"].value == pytest.approx(0.12) and covers(result) and not result.doubts
+    assert result.conditions[0].timing.reactions[0].behaviour == "predicts" and not result.system.discrete
+    result.save(path := tmp_path / "result.json")
+    loaded = isdg.load_result(path)
+    assert all(isdg.verify_file(path)) and loaded.summary() == result.summary()
+    assert loaded.system.delay == result.system.delay and loaded.parameters == result.parameters
+
+    document = json.loads(path.read_text())
+    document["game"]["delay"][0] += 3
+    path.write_text(json.dumps(document))
+    assert not all(isdg.verify_file(path))
+
+
+def test_ignoring_the_delay_or_misstating_it_is_doubted(data):
+    assert "delay" in [doubt.kind for doubt in person(GAME.system, data).doubts]
+    doubts = person(GAME.system.replace(delay=[0.24, 0]), data).doubts
+    assert any("points to a delay of 6 samples (0.12 s)" in doubt.text for doubt in doubts)
+
+
+def test_one_who_merely_reacts_late_gets_no_cost():
+    result = person(FITTED, lab_recording(Flaw(late=12), np.random.default_rng(0)))
+    assert result.voids_cost_of(result.players[0]) and "reacts late" in result.doubts[0].text
+    assert "12 samples (0.12 s)" in result.doubts[0].text
+
+
+def test_an_uncertain_delay_widens_the_intervals(data):
+    measured = GAME.system.replace(
+        delay=["reaction", 0], parameters={"reaction": {"value": 0.12, "error": 0.04}}
+    )
+    sure, unsure = (
+        person(system, data, lag=11).players[0].intervals().ends[0] for system in (GIVEN, measured)
+    )
+    assert unsure[0] < sure[0] and unsure[1] > sure[1]
+
+
+def test_a_delay_that_leaves_no_trace_is_not_invented():
+    system = FITTED.replace(noise=None)
+    data = isdg.simulate(
+        system.replace(delay=None), GAME.gains, START * [[1, 0], [0, 1]], 2, 0.02, 20, 0, sensor_noise=0.01
+    )
+    reaction = (result := person(system, data)).conditions[0].timing.reactions[0]
+    assert reaction.high - reaction.low > 5 and reaction.behaviour != "predicts"
+    assert result.parameters["reaction"].error > 0.03
+
+
+def test_the_plant_and_the_delay_are_fitted_together(data):
+    push = [[0], ["1/mass"]]
+    parameters = {"mass": {"guess": 7}, "motor": {"guess": 0.1}, "reaction": {"guess": 0.2}}
+    system = isdg.System(
+        [[0, 1], [0, "-5/mass"]],
+        [push, push],
+        D=[[[0], ["motor/mass"]], [[0], [0]]],
+        parameters=parameters,
+        delay=["reaction", 0],
+    )
+    result = person(system, data)
+    assert result.parameters["reaction"].value == pytest.approx(0.12, abs=0.021) and covers(result)
+    assert abs(result.parameters["mass"].value - 10) < 3 * result.parameters["mass"].error
+
+
+def test_an_infeasible_gain_under_a_delay_has_a_witness_and_a_nearest_cost(gains):
+    result = isdg.identify(GIVEN, gains=[gains[0] * [1, -0.2], gains[1]], structure=DIAGONAL, players=[0])
+    player = result.players[0]
+    assert player.status == "infeasible" and all(result.verify()) and player.nearest.gain.shape == (1, 2)
+    assert "No admissible cost" in result.summary()
+
+
+def test_predictions_and_plots_honour_the_delay(gains, data):
+    result = isdg.identify(GIVEN, data, structure=DIAGONAL)
+    same, quick = (
+        isdg.predict(result, system, samples=1).gains[0][0]
+        for system in (GIVEN, GIVEN.replace(delay=[0.02, 0]))
+    )
+    np.testing.assert_allclose(same, result.gains[0], rtol=1e-5)
+    assert quick[0, 0] > 1.01 * same[0, 0]
+    ax = isdg.plot_trajectories(result, signal="hand_force")
+    (model,) = [line for line in ax.lines if line.get_gid() == "model"]
+    assert not model.get_ydata()[:6].any() and model.get_ydata()[6:].all()
+
+
+def test_bad_uses_of_a_delay_are_named(data, gains):
+    with pytest.raises(isdg.InputError, match="biased by the error of the prediction"):
+        isdg.identify(GIVEN, data, "least-squares")
+    with pytest.raises(isdg.InputError, match="reach across the delay of 6"):
+        isdg.identify(GIVEN, data, lag=2)
+    with pytest.raises(isdg.InputError, match="'reaction' has only a guess"):
+        isdg.identify(FITTED, gains=gains)
+    with pytest.raises(isdg.InputError, match="different delays"):
+        isdg.identify_pooled([isdg.Condition(GIVEN, data), isdg.Condition(GAME.system, data)])

@@ -116,7 +116,7 @@ def record(
     duration, dt = (39.0, 1.0) if game.system.discrete else (1.98, 0.02)
     seed = int(rng.integers(2**31))
     return isdg.simulate(
-        game.system, gains or game.gains, starts, duration, dt, seed=seed, sensor_noise=noise
+        game.system, gains or game.gains or [], starts, duration, dt, seed=seed, sensor_noise=noise
     )
 
 

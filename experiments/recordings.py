@@ -15,9 +15,9 @@ from isdg_opt.uncertainty.nash_test import NashTest, p_text
 
 
 def p_value(test: NashTest | None) -> str | None:
-    return test and (
-        p_text(test.p_value).removeprefix("p ").removeprefix("= ") if test.testable else "untestable"
-    )
+    if test is None or not test.testable:
+        return None if test is None else "untestable"
+    return p_text(test.p_value).removeprefix("p ").removeprefix("= ")
 
 
 def bicycle(run: Run, folder: Path) -> None:

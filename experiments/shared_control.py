@@ -11,7 +11,9 @@ from experiments.common import options, panels
 def main() -> None:
     run, game = options(__doc__), isdg.example_game("shared-control")
     starts = np.random.default_rng(0).normal([0.3, 0.0], [0.05, 0.3], (40, 2))
-    data = isdg.simulate(game.system, game.gains, starts, 2.0, 0.02, seed=0, sensor_noise=([0.01, 0.04], 1.0))
+    data = isdg.simulate(
+        game.system, game.gains or [], starts, 2.0, 0.02, seed=0, sensor_noise=([0.01, 0.04], 1.0)
+    )
     result = isdg.identify(
         game.system, data, structure=isdg.Structure(diagonal=True), normalization="control"
     )

@@ -26,7 +26,9 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 def costs_of(who: str, game: isdg.Game) -> list[tuple[str, Any]]:
     """``who`` is ``literal``, or the solver that ours is asked to use."""
     if who == "literal":
-        return literal.identify(game.system, game.gains, "clarabel" if game.system.n_states <= 20 else "scs")
+        return literal.identify(
+            game.system, game.gains or [], "clarabel" if game.system.n_states <= 20 else "scs"
+        )
     result = isdg.identify(game.system, gains=game.gains, solver=who)
     return [(player.status, player.cost) for player in result.players]
 

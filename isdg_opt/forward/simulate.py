@@ -148,10 +148,10 @@ def closed_matrices(system: System, K: Array) -> tuple[Array, Array, Array]:
 
 def initial_states(x0: MatrixLike, n: int) -> Array:
     """One initial state a row."""
-    starts = as_array(x0, "x0")
+    starts = given = as_array(x0, "x0")
     starts = starts.reshape(-1, 1) if n == 1 and starts.ndim < 2 else np.atleast_2d(starts)
     if starts.ndim != 2 or starts.shape[1] != n or not len(starts):
-        raise InputError(f"x0 has shape {np.shape(x0)}. Give {count(n, 'number')}, or rows of that many.")
+        raise InputError(f"x0 has shape {given.shape}. Give {count(n, 'number')}, or rows of that many.")
     return starts
 
 

@@ -15,6 +15,7 @@ from isdg_opt.estimation.plant.fit import fit_plants, needs_fit
 from isdg_opt.forward.sampling import delay_steps, has_delay
 from isdg_opt.results.conditions import Condition, condition_names
 from isdg_opt.uncertainty.instability import instability
+from isdg_opt.uncertainty.plant_instability import with_plant_errors
 
 
 def with_estimates(conditions: Sequence[Condition], stabilize: bool, **estimator: Any) -> list[Condition]:
@@ -63,6 +64,8 @@ def _with_stability(condition: Condition, stabilize: bool) -> Condition:
     if condition.data is None or condition.estimate is None:
         return condition
     unstable = instability(condition.analysed, condition.estimate)
+    if unstable and not condition.timing:
+        unstable = with_plant_errors(unstable, condition.plant, condition.gains)
     if not (unstable and stabilize):
         return replace(condition, instability=unstable)
     if unstable.nearest_gains is None:

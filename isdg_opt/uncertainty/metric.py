@@ -90,7 +90,7 @@ class Metric:
     def spreads_by_source(self, theta: Array) -> tuple[Array, Array]:
         """Factors of the best response's covariance from the gains' errors alone, and with the plant's."""
         of_gains, of_plant, higher = self._joint_spreads(theta, *self._responses(None, theta))
-        return of_gains, np.vstack([of_gains + of_plant, higher])
+        return of_gains[: sum(self.plants[0].clusters)], np.vstack([of_gains + of_plant, higher])
 
     def _responses(self, loops: Sequence[ClosedLoop] | None, theta: Array) -> tuple[Array, list[Array]]:
         """The compliance, and in each condition how the best response less the gain moves with all gains."""

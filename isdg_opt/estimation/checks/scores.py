@@ -107,7 +107,8 @@ def score_residuals(fit: Regression, coefficients: Array, lag: int, edges: Array
     sums *= np.stack([scales, scales**2, scales**2], axis=1)
     by_cluster *= np.stack([sizes, sizes**2, sizes**2], axis=1)[..., None]
     return [
-        Scores(*sums[j], by_cluster[j], totals[j, 0], totals[j, 1] * sizes[j] ** 2) for j in range(controls)
+        Scores(sums[j, 0], sums[j, 1], sums[j, 2], by_cluster[j], totals[j, 0], totals[j, 1] * sizes[j] ** 2)
+        for j in range(controls)
     ]
 
 

@@ -133,7 +133,10 @@ def facets(section: Section) -> Array | None:
         return rows
     if np.linalg.matrix_rank(normals, tol=ACCURACY) < section.dimension or _too_many(normals):
         return None
-    return rows if embedding.eigenvalues(_corners(section, rows)).min() > -ACCURACY else None
+    try:
+        return rows if embedding.eigenvalues(_corners(section, rows)).min() > -ACCURACY else None
+    except GeometryError:  # Qhull could not list them, so the set is treated as a curved one.
+        return None
 
 
 def vertices(section: Section, rows: Array | None) -> list[ExtremePoint]:

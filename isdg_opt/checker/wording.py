@@ -14,7 +14,7 @@ _LISTED = 12
 
 
 def describe_rules(game: Document, rules: Document) -> str:
-    """One sentence that names the class of costs, from a result file's ``game`` and a player's ``rules``."""
+    """The class of costs and any delays, from a result file's ``game`` and a player's ``rules``."""
     names = [game["states"], *game["controls"]]
     patterns, H, linear, custom, _ = read_rules(rules, list(map(len, names)))
     labels, rows = ["Q", *(f"R on {player}" for player in game["players"])], list(names)
@@ -32,7 +32,9 @@ def describe_rules(game: Document, rules: Document) -> str:
     if custom:
         parts.append("your own nonlinear constraints")
     admissible = "semidefinite weights, with a definite one on the player's own controls"
-    return f"Costs considered: {'only those with ' + '; '.join(parts) if parts else 'all ' + admissible}."
+    costs = f"only those with {'; '.join(parts)}" if parts else f"all {admissible}"
+    delays = [f"{delay:g} for {name}" for delay, name in zip(game.get("delay", ()), game["players"]) if delay]
+    return f"Costs considered: {costs}." + f" Delays in steps: {', '.join(delays)}." * bool(delays)
 
 
 def _pattern(label: str, names: Sequence[str], allowed: NDArray[np.bool_]) -> str:

@@ -59,7 +59,9 @@ def examine(problem: Problem, theta: Array) -> Candidate | None:
         step = -inverse @ loop.residual(i, blocks, P)
         if not relative_gap(step, gain) <= GAIN_TOLERANCE:
             return None
-        errors = np.abs(step) + np.abs(inverse) @ _residual_radius(loop, i, W, P, np.vdot(step, S @ step))
+        errors = np.abs(step) + np.abs(inverse) @ _residual_radius(
+            loop, i, W, P, float(np.vdot(step, S @ step))
+        )
         spread = abs(S.trace() * inverse.trace()) ** 0.5  # At least the root of S's condition number.
         bound = max(spread * relative_gap(errors, gain), relative_gap(errors / own, gain / own))
         if bound > _SURE:  # Otherwise one step of policy iteration is the whole way.

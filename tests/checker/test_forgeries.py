@@ -138,6 +138,12 @@ def test_repeated_terms_add_up_for_the_checker_and_the_loader(tmp_path):
         assert not verify_document(document)[0]
 
 
+def test_the_message_names_the_delays():
+    system = isdg.System([[0.9]], [[[1]]], time="discrete", delay=[2])
+    gains = isdg.solve_nash(system, [isdg.Cost(1, [1])]).gains
+    assert "Delays in steps: 2 for Player 1" in isdg.identify(system, gains=gains).verify()[0].message
+
+
 def test_the_message_names_the_structure_and_the_players_left_out():
     game = isdg.random_game(3, (1, 1), seed=0)
     structure = isdg.Structure(outputs=[[1, -2, 0], [0, 0, 1]], diagonal=True)

@@ -164,8 +164,10 @@ class _Checker:
         """A filter also shifts a signal in time, by up to about half its memory. Instruments do not undo
         that."""
         system, K, memory = self.system, self._gains, self.law.memory
-        if memory is not None and not memory.settled:
-            return None  # That has a doubt of its own.
+        if memory is not None and (not memory.settled or memory.lag == 1):
+            return (
+                None  # The first has a doubt of its own. In the second, the choice of the lag saw no memory.
+            )
         motion = system.A - np.hstack(system.B) @ K
         per_sample = motion - np.eye(len(motion)) if system.discrete else motion * self.step
         lag, sizes = self.law.instrument.lag, self.regressions.whole.state_sizes

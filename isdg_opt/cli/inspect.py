@@ -33,7 +33,7 @@ def inspect(
       isdg-opt inspect game.json log.csv --column "u=u - u_friction" --where "mode == 2"
     """
     from isdg_opt.io.games.game_file import holds_game
-    from isdg_opt.io.recordings.inspection import describe_recording, list_contents
+    from isdg_opt.report.inspection import describe_recording, list_contents
 
     if not holds_game(files[0]):
         if needs_game := sorted(set(reading) - {"sheet", "encoding", "delimiter"}):

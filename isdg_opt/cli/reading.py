@@ -12,7 +12,7 @@ from typer import Option
 from isdg_opt.cli import arguments
 
 if TYPE_CHECKING:
-    from isdg_opt.io.recordings.request import Reading
+    from isdg_opt.io.recordings.columns.request import Reading
 else:
     Reading = dict  # The real type would import NumPy, and help must be instant.
 

@@ -67,7 +67,7 @@ def as_center(system: System, center: Any) -> Center:
     return Center(_vector(state, n, "The set point in center"), controls, False)
 
 
-def _vector(value: Any, size: int, name: str) -> Array:
+def _vector(value: object, size: int, name: str) -> Array:
     vector = as_array(value, name).ravel()
     if len(vector) != size:
         raise InputError(f"{name} must have {count(size, 'number')}, not {len(vector)}.")

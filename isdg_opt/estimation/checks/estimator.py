@@ -12,7 +12,7 @@ from isdg_opt.estimation.regression import TINY, combination
 from isdg_opt.estimation.rounding import SHARED
 from isdg_opt.estimation.solving import FittedLaw
 from isdg_opt.estimation.wording import percent
-from isdg_opt.io.recordings.step import ABSURD
+from isdg_opt.io.recordings.time.step import ABSURD
 from isdg_opt.model.arrays import count
 from isdg_opt.model.system import System
 from isdg_opt.model.trajectories import Trajectories

@@ -6,13 +6,13 @@ import dataclasses
 import itertools
 
 from isdg_opt.errors import InputError
-from isdg_opt.io.recordings.conditions import NoRowChosen
-from isdg_opt.io.recordings.conversion import plan_conversions
-from isdg_opt.io.recordings.labels import split_by_labels
+from isdg_opt.io.recordings.columns.conditions import NoRowChosen
+from isdg_opt.io.recordings.columns.labels import split_by_labels
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.columns.values import present
 from isdg_opt.io.recordings.loading import gather, understand
 from isdg_opt.io.recordings.raw_table import RawTable
-from isdg_opt.io.recordings.request import Request
-from isdg_opt.io.recordings.values import present
+from isdg_opt.io.recordings.units.conversion import plan_conversions
 from isdg_opt.model.trajectories import Trajectories
 
 Labels = tuple[str, ...]

@@ -13,15 +13,15 @@ import numpy as np
 from isdg_opt.errors import InputError, warn
 from isdg_opt.io import limits
 from isdg_opt.io.files import as_path
-from isdg_opt.io.recordings.columns import Mismatch
-from isdg_opt.io.recordings.conditions import NoRowChosen
-from isdg_opt.io.recordings.conversion import Conversion, plan_conversions
-from isdg_opt.io.recordings.joining import Unjoinable, join_parts, join_sparse_rows, qualify_headings
+from isdg_opt.io.recordings.columns.conditions import NoRowChosen
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.columns.selection import Mismatch
 from isdg_opt.io.recordings.raw_table import RawTable
 from isdg_opt.io.recordings.readers.formats import Reader, Recording, Recordings, open_recording
-from isdg_opt.io.recordings.request import Request
-from isdg_opt.io.recordings.step import absurd_step
+from isdg_opt.io.recordings.time.joining import Unjoinable, join_parts, join_sparse_rows, qualify_headings
+from isdg_opt.io.recordings.time.step import absurd_step
 from isdg_opt.io.recordings.trials import Samples, read_trials
+from isdg_opt.io.recordings.units.conversion import Conversion, plan_conversions
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.trajectories import Source, Trajectories
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from isdg_opt.io.cells import quoted
-from isdg_opt.io.recordings.columns import Selection
-from isdg_opt.io.recordings.headings import split_unit
+from isdg_opt.io.recordings.columns.headings import split_unit
+from isdg_opt.io.recordings.columns.selection import Selection
 from isdg_opt.model.arrays import Array
 
 _NO_UNIT = ("", "-", "--", "–", "1", "none", "n/a", "unitless")

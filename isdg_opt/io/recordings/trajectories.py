@@ -16,10 +16,10 @@ from isdg_opt.io.array_files.matrices import SUFFIXES, save_matrices
 from isdg_opt.io.atomic import write_atomic
 from isdg_opt.io.cells import spreadsheet_text
 from isdg_opt.io.files import PathLike, as_path
+from isdg_opt.io.recordings.columns.request import Reading, request
 from isdg_opt.io.recordings.groups import read_groups
 from isdg_opt.io.recordings.loading import gather, read_tables, understand
 from isdg_opt.io.recordings.readers.formats import NOT_READ, SUFFIXES_READ, Recordings
-from isdg_opt.io.recordings.request import Reading, request
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.system import System, as_system
 from isdg_opt.model.trajectories import Trajectories, require_recording

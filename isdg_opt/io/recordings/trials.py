@@ -10,14 +10,14 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import quoted
-from isdg_opt.io.recordings.clocks import read_columns, require_increasing
-from isdg_opt.io.recordings.conditions import apply_condition
-from isdg_opt.io.recordings.conversion import Conversion
-from isdg_opt.io.recordings.formulas import compute
-from isdg_opt.io.recordings.headings import fold, split_unit
-from isdg_opt.io.recordings.labels import last_known, trial_codes
+from isdg_opt.io.recordings.columns.conditions import apply_condition
+from isdg_opt.io.recordings.columns.formulas import compute
+from isdg_opt.io.recordings.columns.headings import fold, split_unit
+from isdg_opt.io.recordings.columns.labels import last_known, trial_codes
+from isdg_opt.io.recordings.columns.request import Request
 from isdg_opt.io.recordings.raw_table import RawTable
-from isdg_opt.io.recordings.request import Request
+from isdg_opt.io.recordings.time.clocks import read_columns, require_increasing
+from isdg_opt.io.recordings.units.conversion import Conversion
 from isdg_opt.model.arrays import Array, count
 
 _WINDOW_SLACK = 4  # units in the last place: the round-off of converting a time, or of counting steps

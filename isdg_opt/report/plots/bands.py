@@ -15,10 +15,23 @@ from isdg_opt.model.arrays import Array
 from isdg_opt.model.system import System
 from isdg_opt.model.trajectories import Trajectories
 
-_POINTS = 300
-_TRIALS = 2000
+_POINTS, _TRIALS = 300, 2000
+"""More times or trials than these would not change a band."""
+
 _DENSE_STATES = 20
+"""Up to here the n²×n² operator of the second moments is cheap to exponentiate."""
+
 _MAX_STEPS = 5000
+"""Beyond, the moments are stepped, and a band that takes more steps than this ends early."""
+
+_ON_THE_CLOCK = 1e-3
+"""A sample within this share of a step from a time counts as at it."""
+
+_GAP = 10
+"""So many steps without a sample are a gap, which is not interpolated across."""
+
+_DIED_OUT, _OVERFLOW = np.finfo(float).eps, 1e150
+"""A moment below the first no longer shows. A mean above the second cannot be squared."""
 
 
 class Band(NamedTuple):
@@ -55,17 +68,17 @@ def aligned(data: Trajectories, column: int) -> Aligned:
     trials = {int(k): data.trial(k) for k in np.sort(chosen)}
     steps = np.concatenate([np.diff(trial.t[:1000]) for trial in trials.values()])
     step = float(np.median(steps)) if steps.size else 1.0
-    count = math.floor(max(trial.t[-1] - trial.t[0] for trial in trials.values()) / step + 1e-3)
+    count = math.floor(max(trial.t[-1] - trial.t[0] for trial in trials.values()) / step + _ON_THE_CLOCK)
     stride = max(1, math.ceil(count / _POINTS))
     times = step * stride * np.arange(count // stride + 1)
-    values, slack = np.empty((len(trials), len(times))), 1e-3 * step
+    values, slack = np.empty((len(trials), len(times))), _ON_THE_CLOCK * step
     for row, (k, (t, _, _, rows)) in zip(values, trials.items()):
         clock, signal = t[0] + times, signal_of(data, k, column)
         after = np.minimum(np.searchsorted(t, clock - slack), len(t) - 1)
         before = np.maximum(after - 1, 0)
         span, ahead = t[after] - t[before], t[after] - clock
         row[:] = signal[after] + (signal[before] - signal[after]) * ahead / np.where(span > 0, span, np.inf)
-        gap = span > 10 * step if rows is None else rows[after] - rows[before] > 1
+        gap = span > _GAP * step if rows is None else rows[after] - rows[before] > 1
         row[(ahead < -slack) | (gap & (ahead > slack))] = np.nan
     return Aligned(times, stride, values, np.array([trial.x[0] for trial in trials.values()]))
 
@@ -108,7 +121,7 @@ def model_band(system: System, K: Array, output: Array, recorded: Aligned) -> Ba
         else:
             variances[:] = 0
     mean, deviation = across_trials(np.where(np.isnan(recorded.values), np.nan, means), variances)
-    return Band(*(np.where(np.abs(part) < 1e150, part, np.nan) for part in (mean, deviation)))
+    return Band(*(np.where(np.abs(part) < _OVERFLOW, part, np.nan) for part in (mean, deviation)))
 
 
 def _dense_moments(
@@ -146,7 +159,7 @@ def _stepped_moments(
     while True:
         yield P, q
         for _ in range(substeps):
-            if np.abs(P).max() <= 1e-16 * (output @ output):
+            if np.abs(P).max() <= _DIED_OUT * (output @ output):
                 break
             if (taken := taken + 1) > _MAX_STEPS:
                 return

@@ -15,8 +15,8 @@ from scipy import special
 from isdg_opt.errors import InputError, IsdgError, collected_warnings
 from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.io.files import PathLike
+from isdg_opt.io.recordings.columns.request import Reading, request
 from isdg_opt.io.recordings.loading import gather, read_tables, understand
-from isdg_opt.io.recordings.request import Reading, request
 from isdg_opt.model.entries import as_entries
 from isdg_opt.model.game import Game
 from isdg_opt.model.trajectories import Trajectories

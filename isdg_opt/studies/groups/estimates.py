@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from isdg_opt.errors import InputError
-from isdg_opt.io.recordings.units import Scale, parse_unit, scale_between
+from isdg_opt.io.recordings.units.spelling import Scale, parse_unit, scale_between
 from isdg_opt.model.arrays import is_sequence
 from isdg_opt.model.entries import as_entry
 from isdg_opt.model.structure import Structure

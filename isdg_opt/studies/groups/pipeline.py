@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.files import PathLike
-from isdg_opt.io.recordings.request import Reading
+from isdg_opt.io.recordings.columns.request import Reading
 from isdg_opt.io.recordings.trajectories import load_trajectories
 from isdg_opt.model.arrays import as_level, is_sequence
 from isdg_opt.pipeline import identify

@@ -23,13 +23,13 @@ from isdg_opt.io.array_files.stored import (
     readable,
 )
 from isdg_opt.io.cells import quoted
-from isdg_opt.io.recordings.columns import Mismatch, select
-from isdg_opt.io.recordings.headings import fold
+from isdg_opt.io.recordings.columns.headings import fold
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.columns.selection import Mismatch, select
 from isdg_opt.io.recordings.raw_table import Column, RawTable
 from isdg_opt.io.recordings.readers.axes import arrange, as_cells
 from isdg_opt.io.recordings.readers.streams import stream_tables
 from isdg_opt.io.recordings.readers.structs import is_to_file_array, struct_streams
-from isdg_opt.io.recordings.request import Request
 
 _SHOWN_OPTIONS = 4
 

@@ -9,7 +9,8 @@ import re
 from isdg_opt.errors import InputError
 from isdg_opt.io import limits
 from isdg_opt.io.files import File
-from isdg_opt.io.recordings.columns import Mismatch
+from isdg_opt.io.recordings.columns.request import Request, as_delimiter
+from isdg_opt.io.recordings.columns.selection import Mismatch
 from isdg_opt.io.recordings.raw_table import RawTable
 from isdg_opt.io.recordings.readers import dspace, labview, vicon
 from isdg_opt.io.recordings.readers.clean_text import read_clean
@@ -17,7 +18,6 @@ from isdg_opt.io.recordings.readers.grid import collect
 from isdg_opt.io.recordings.readers.header_rows import HEAD_ROWS, Layout, head, locate
 from isdg_opt.io.recordings.readers.rows import split_rows
 from isdg_opt.io.recordings.readers.streams import stream_tables
-from isdg_opt.io.recordings.request import Request, as_delimiter
 from isdg_opt.io.text import decode
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, TypeAlias
 from isdg_opt.errors import InputError
 from isdg_opt.io.array_files.matrices import SUFFIXES, read_variables
 from isdg_opt.io.files import File, PathLike, as_path
+from isdg_opt.io.recordings.columns.request import Request
 from isdg_opt.io.recordings.raw_table import RawTable
 from isdg_opt.io.recordings.readers.array_tables import array_tables
 from isdg_opt.io.recordings.readers.delimited import read_text
@@ -17,7 +18,6 @@ from isdg_opt.io.recordings.readers.frames import is_frame, read_frame, read_par
 from isdg_opt.io.recordings.readers.streams import stream_tables
 from isdg_opt.io.recordings.readers.tdms import tdms_streams
 from isdg_opt.io.recordings.readers.workbooks import read_workbook
-from isdg_opt.io.recordings.request import Request
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -14,9 +14,9 @@ from isdg_opt.io import limits
 from isdg_opt.io.cells import cell_text
 from isdg_opt.io.extras import require
 from isdg_opt.io.files import reading
-from isdg_opt.io.recordings.columns import select
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.columns.selection import select
 from isdg_opt.io.recordings.raw_table import Column, RawTable
-from isdg_opt.io.recordings.request import Request
 from isdg_opt.model.arrays import Array
 
 if TYPE_CHECKING:

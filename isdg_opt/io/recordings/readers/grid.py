@@ -11,6 +11,8 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io import limits
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.columns.values import is_missing, looks_numeric
 from isdg_opt.io.recordings.raw_table import Column, RawTable
 from isdg_opt.io.recordings.readers.header_rows import (
     STARTS_A_VALUE,
@@ -20,8 +22,6 @@ from isdg_opt.io.recordings.readers.header_rows import (
     used_cells,
 )
 from isdg_opt.io.recordings.readers.rows import Row, cell_at, filled_width
-from isdg_opt.io.recordings.request import Request
-from isdg_opt.io.recordings.values import is_missing, looks_numeric
 from isdg_opt.model.arrays import Array, count
 
 _BLOCK = 20_000  # rows that are held as Python strings at a time

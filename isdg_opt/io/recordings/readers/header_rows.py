@@ -11,10 +11,10 @@ from typing import NamedTuple
 from isdg_opt.errors import InputError
 from isdg_opt.io import limits
 from isdg_opt.io.cells import quoted
-from isdg_opt.io.recordings.columns import Mismatch, Selection, select
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.columns.selection import Mismatch, Selection, select
+from isdg_opt.io.recordings.columns.values import is_missing, looks_numeric
 from isdg_opt.io.recordings.readers.rows import Row
-from isdg_opt.io.recordings.request import Request
-from isdg_opt.io.recordings.values import is_missing, looks_numeric
 
 HEAD_ROWS = limits.MAX_TITLE_LINES + 50
 """How many rows are looked at: the titles, and enough below the last possible header to recognise data."""

@@ -14,10 +14,10 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import quoted
+from isdg_opt.io.recordings.columns.values import is_missing, looks_numeric
 from isdg_opt.io.recordings.raw_table import Column
 from isdg_opt.io.recordings.readers.rows import Row, split_rows, text_columns
 from isdg_opt.io.recordings.readers.streams import Stream
-from isdg_opt.io.recordings.values import is_missing, looks_numeric
 from isdg_opt.model.arrays import Array
 
 SIGNATURE = re.compile(r"\ALabVIEW Measurement\b(?s:.*?)^Separator([\t,])", re.MULTILINE)

@@ -9,10 +9,10 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io import limits
-from isdg_opt.io.recordings.columns import Mismatch, Selection, select
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.columns.selection import Mismatch, Selection, select
+from isdg_opt.io.recordings.columns.values import read_numbers
 from isdg_opt.io.recordings.raw_table import Column, RawTable
-from isdg_opt.io.recordings.request import Request
-from isdg_opt.io.recordings.values import read_numbers
 from isdg_opt.model.arrays import Array
 
 

@@ -20,7 +20,7 @@ from typing import NamedTuple, TypeGuard
 import numpy as np
 
 from isdg_opt.io.array_files.stored import Record, Variable, is_cell, is_vector
-from isdg_opt.io.recordings.headings import TRIALS, fold, names_a_clock
+from isdg_opt.io.recordings.columns.headings import TRIALS, fold, names_a_clock
 from isdg_opt.io.recordings.raw_table import Column
 from isdg_opt.io.recordings.readers.axes import as_cells
 from isdg_opt.io.recordings.readers.dspace import signal_heading

@@ -12,7 +12,7 @@ from isdg_opt.io import limits
 from isdg_opt.io.cells import quoted
 from isdg_opt.io.extras import require
 from isdg_opt.io.files import reading
-from isdg_opt.io.recordings.headings import TRIALS, fold, names_a_clock
+from isdg_opt.io.recordings.columns.headings import TRIALS, fold, names_a_clock
 from isdg_opt.io.recordings.raw_table import Column
 from isdg_opt.io.recordings.readers.streams import Stream
 from isdg_opt.model.arrays import Array

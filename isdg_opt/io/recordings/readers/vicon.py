@@ -13,11 +13,11 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import quoted
-from isdg_opt.io.recordings.labels import last_known
+from isdg_opt.io.recordings.columns.labels import last_known
+from isdg_opt.io.recordings.columns.values import looks_numeric
 from isdg_opt.io.recordings.raw_table import Column
 from isdg_opt.io.recordings.readers.rows import Row, cell_at, split_rows, text_columns
 from isdg_opt.io.recordings.readers.streams import Stream
-from isdg_opt.io.recordings.values import looks_numeric
 
 SIGNATURE = re.compile(r'^"?[0-9.]+[",;\t ]*\n.*\n[" ]*Frame[" ]*([,;\t])[" ]*Sub Frame', re.MULTILINE | re.I)
 _ABOVE_NAMES = 3  # rows: the title, the rate and the devices

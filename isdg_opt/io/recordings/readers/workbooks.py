@@ -15,12 +15,12 @@ from isdg_opt.io import limits
 from isdg_opt.io.cells import cell_text, listed, quoted
 from isdg_opt.io.extras import require
 from isdg_opt.io.files import open_archive, reading
-from isdg_opt.io.recordings.columns import Mismatch
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.columns.selection import Mismatch
 from isdg_opt.io.recordings.raw_table import RawTable
 from isdg_opt.io.recordings.readers.grid import collect
 from isdg_opt.io.recordings.readers.header_rows import head, locate
 from isdg_opt.io.recordings.readers.rows import Row
-from isdg_opt.io.recordings.request import Request
 
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet

@@ -6,8 +6,8 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import Exact, quoted
+from isdg_opt.io.recordings.columns.values import is_missing
 from isdg_opt.io.recordings.raw_table import Column, RawTable
-from isdg_opt.io.recordings.values import is_missing
 from isdg_opt.model.arrays import Array
 
 UNLABELLED = -1

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from isdg_opt.io.recordings.columns import Formula
-from isdg_opt.io.recordings.conversion import Conversion
+from isdg_opt.io.recordings.columns.selection import Formula
+from isdg_opt.io.recordings.units.conversion import Conversion
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.expressions import walk
 from isdg_opt.model.grammar import DERIVATIVE, Operation, wrap

@@ -8,12 +8,12 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import quoted
-from isdg_opt.io.recordings.alignment import usual_step
-from isdg_opt.io.recordings.headings import TIME_UNITS, fold, split_time_unit
+from isdg_opt.io.recordings.columns.headings import TIME_UNITS, fold, split_time_unit
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.columns.values import first_value, is_missing, read_numbers
 from isdg_opt.io.recordings.raw_table import Column, RawTable
-from isdg_opt.io.recordings.request import Request
-from isdg_opt.io.recordings.timestamps import holds_timestamps, read_timestamps
-from isdg_opt.io.recordings.values import first_value, is_missing, read_numbers
+from isdg_opt.io.recordings.time.alignment import usual_step
+from isdg_opt.io.recordings.time.timestamps import holds_timestamps, read_timestamps
 from isdg_opt.model.arrays import Array
 
 _WITH_UNIT = re.compile(r"(.*[0-9.]|NaN)\s?([^\W\d_]+)")

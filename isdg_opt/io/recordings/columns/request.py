@@ -14,7 +14,7 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import listed, quoted
-from isdg_opt.io.recordings.headings import CLOCKS, TIME_UNITS, TRIALS, fold
+from isdg_opt.io.recordings.columns.headings import CLOCKS, TIME_UNITS, TRIALS, fold
 from isdg_opt.model.arrays import as_number, is_sequence
 from isdg_opt.model.expressions import Expression, parse
 from isdg_opt.model.grammar import DERIVATIVE

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from isdg_opt.errors import InputError
-from isdg_opt.io.recordings.columns import Mismatch, select
-from isdg_opt.io.recordings.header import Header
-from isdg_opt.io.recordings.merging import merge
+from isdg_opt.io.recordings.columns.header import Header
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.columns.selection import Mismatch, select
+from isdg_opt.io.recordings.columns.values import present
 from isdg_opt.io.recordings.raw_table import RawTable
-from isdg_opt.io.recordings.request import Request
-from isdg_opt.io.recordings.values import present
+from isdg_opt.io.recordings.time.merging import merge
 from isdg_opt.model.arrays import Array
 
 _FEWEST_SAMPLES = 4  # from which a column's pattern of empty cells is taken for a rate

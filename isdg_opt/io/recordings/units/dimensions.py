@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from isdg_opt.io.recordings.units import parse_unit, scale_between
+from isdg_opt.io.recordings.units.spelling import parse_unit, scale_between
 from isdg_opt.model.expressions import Expression, walk
 from isdg_opt.model.grammar import DERIVATIVE, Node
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from isdg_opt.io.recordings.alignment import usual_step
-from isdg_opt.io.recordings.request import Request
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.time.alignment import usual_step
 from isdg_opt.io.recordings.trials import Samples
 from isdg_opt.model.arrays import Array
 

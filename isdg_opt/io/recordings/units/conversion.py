@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import quoted
-from isdg_opt.io.recordings.columns import Formula
-from isdg_opt.io.recordings.dimensions import TAKES_RADIANS, measure, slopes
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.columns.selection import Formula
 from isdg_opt.io.recordings.raw_table import RawTable
-from isdg_opt.io.recordings.request import Request
-from isdg_opt.io.recordings.units import Scale, distance_from_si, parse_unit, scale_between
+from isdg_opt.io.recordings.units.dimensions import TAKES_RADIANS, measure, slopes
+from isdg_opt.io.recordings.units.spelling import Scale, distance_from_si, parse_unit, scale_between
 from isdg_opt.model.expressions import walk
 
 _SAME_FACTOR = 0.01  # relative: a typed 57.3 or 0.0175 still counts as the factor between degrees and radians

@@ -11,13 +11,13 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import listed
-from isdg_opt.io.recordings.alignment import SIMULTANEOUS, Pairing, align, usual_step
-from isdg_opt.io.recordings.clocks import read_columns, require_increasing
-from isdg_opt.io.recordings.columns import Selection
-from isdg_opt.io.recordings.dimensions import TAKES_RADIANS
-from isdg_opt.io.recordings.labels import split_by_labels
+from isdg_opt.io.recordings.columns.labels import split_by_labels
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.columns.selection import Selection
 from isdg_opt.io.recordings.raw_table import Column, RawTable
-from isdg_opt.io.recordings.request import Request
+from isdg_opt.io.recordings.time.alignment import SIMULTANEOUS, Pairing, align, usual_step
+from isdg_opt.io.recordings.time.clocks import read_columns, require_increasing
+from isdg_opt.io.recordings.units.dimensions import TAKES_RADIANS
 from isdg_opt.model.arrays import Array, count
 from isdg_opt.model.expressions import walk
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import quoted
+from isdg_opt.io.recordings.columns.values import first_value, is_missing
 from isdg_opt.io.recordings.raw_table import Column, RawTable
-from isdg_opt.io.recordings.values import first_value, is_missing
 from isdg_opt.model.arrays import Array
 
 _STAMP = re.compile(

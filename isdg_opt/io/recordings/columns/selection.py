@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import listed, plain_text, quoted
-from isdg_opt.io.recordings.header import Header
-from isdg_opt.io.recordings.request import Request, long_form, short_forms
+from isdg_opt.io.recordings.columns.header import Header
+from isdg_opt.io.recordings.columns.request import Request, long_form, short_forms
 from isdg_opt.model.arrays import count
 from isdg_opt.model.expressions import CONSTANTS, Expression, parse, walk
 from isdg_opt.model.grammar import DERIVATIVE

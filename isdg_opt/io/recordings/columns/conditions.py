@@ -6,10 +6,10 @@ import numpy as np
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import listed, quoted
-from isdg_opt.io.recordings.labels import UNLABELLED, label_codes
+from isdg_opt.io.recordings.columns.labels import UNLABELLED, label_codes
+from isdg_opt.io.recordings.columns.request import Request
+from isdg_opt.io.recordings.columns.values import first_value, read_numbers
 from isdg_opt.io.recordings.raw_table import RawTable
-from isdg_opt.io.recordings.request import Request
-from isdg_opt.io.recordings.values import first_value, read_numbers
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.expressions import Expression, walk
 

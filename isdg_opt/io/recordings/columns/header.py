@@ -8,7 +8,7 @@ from functools import cached_property
 
 from isdg_opt.errors import InputError
 from isdg_opt.io.cells import plain_text, quoted
-from isdg_opt.io.recordings.headings import (
+from isdg_opt.io.recordings.columns.headings import (
     CLOCKS,
     TRIALS,
     fold,
@@ -17,7 +17,7 @@ from isdg_opt.io.recordings.headings import (
     split_bracket,
     split_unit,
 )
-from isdg_opt.io.recordings.request import is_position
+from isdg_opt.io.recordings.columns.request import is_position
 from isdg_opt.model.grammar import FUNCTIONS
 
 _USUAL_CLOCKS = (

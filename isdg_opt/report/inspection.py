@@ -12,11 +12,11 @@ from isdg_opt.io.array_files.matrices import SUFFIXES, read_variables
 from isdg_opt.io.array_files.stored import Record, Unreadable, Variable, is_cell
 from isdg_opt.io.cells import quoted
 from isdg_opt.io.files import as_path
-from isdg_opt.io.recordings.columns import Mismatch
-from isdg_opt.io.recordings.headings import TRIALS, fold, names_a_clock, split_time_unit, split_unit
+from isdg_opt.io.recordings.columns.headings import TRIALS, fold, names_a_clock, split_time_unit, split_unit
+from isdg_opt.io.recordings.columns.request import Reading, Request, request
+from isdg_opt.io.recordings.columns.selection import Mismatch
 from isdg_opt.io.recordings.loading import Account, gather, read_tables, understand
 from isdg_opt.io.recordings.readers.formats import open_recording
-from isdg_opt.io.recordings.request import Reading, Request, request
 from isdg_opt.model.arrays import count
 from isdg_opt.model.system import System
 from isdg_opt.table import Table

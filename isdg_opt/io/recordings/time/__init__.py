@@ -1,0 +1,1 @@
+"""A table's clock, and signals on separate clocks."""

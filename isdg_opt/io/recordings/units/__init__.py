@@ -1,0 +1,1 @@
+"""The units of columns, and their conversion to the game's."""

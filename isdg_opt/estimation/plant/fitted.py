@@ -16,7 +16,8 @@ from isdg_opt.model.arrays import Array, as_array, as_level, as_number
 from isdg_opt.model.game import Game
 from isdg_opt.model.system import System, with_matrices
 
-_LEVEL = 0.95
+_LEVEL, _REACH = 0.95, 1.95
+"""The usual level, and a little under the standard errors that it spans for a normal estimate."""
 
 _NEGLIGIBLE = 0.01
 """Recordings that give less than this share of a measured parameter's error have not refined it."""
@@ -29,7 +30,7 @@ class ParameterEstimate:
     Attributes:
         value: the estimate. A measured value is combined with what the recordings say.
         error: its standard error. The size of a noise is fitted by its square, and its error is such that
-            the 95% interval lies within ``value ± 2 error``, also where the noise may be zero.
+            the 95% interval lies within ``value ± 1.96 error``, also where the noise may be zero.
         source: ``"fitted"``, ``"measured"``, ``"measured and fitted"`` or ``"exact"``.
         dof: the degrees of freedom of the error.
         square_error: for the size of a noise, the standard error of its square, and otherwise None.
@@ -52,7 +53,7 @@ class ParameterEstimate:
         """
         value = float(np.sqrt(square))
         low, high = cls(value, 0.0, "fitted", dof, error).interval(_LEVEL)
-        reach = max(value - low, high - value) / stdtrit(dof, (1 + _LEVEL) / 2)
+        reach = max(value - low, high - value) / _REACH
         return cls(value, float(reach), "fitted", dof, error)
 
     def interval(self, level: float = _LEVEL) -> tuple[float, float]:

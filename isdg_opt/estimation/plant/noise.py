@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from isdg_opt.estimation.clusters import accumulate
 from isdg_opt.estimation.plant.drift import Design
 from isdg_opt.estimation.plant.echo import Echo
 from isdg_opt.estimation.plant.moments import Moments, Sums
@@ -56,7 +57,7 @@ def multiplicative_moments(design: Design, fitted: Loop) -> Moments:
         blocks = [np.zeros((len(a), len(a)))]
         for length in motion.lengths:
             maps = loop.scatter(length, nodes)[0]
-            products = _products(maps, maps, a, b)
+            products = _products(maps, a, b)
             blocks.append(products[c, d] + products[d, c] * (c != d)[:, None])
         return np.asarray(np.vstack(blocks) * mix)
 
@@ -64,59 +65,62 @@ def multiplicative_moments(design: Design, fitted: Loop) -> Moments:
 
 
 def additive_moments(design: Design, fitted: Loop) -> Moments:
-    """``E[ω (e e' - Σ M_j y y' M_j' - V)]`` is what the sensors' noise adds, which is white and independent.
+    """``E[ω² (e e' - Σ M_j y y' M_j' - V)]`` is what the sensors add, whose noises are white and independent.
 
     With the sensors' noise η, ``e_k = P₁ η_{k+1} - P₀ η_k + process noise``. The sensors' variances S follow
-    from ``E[e_k (e_{k-1}, w_k)'] = -P₀ S (P₁, ∂w/∂η)'``. All of this is linear in the products of
-    ``v = (1, e_k, e_{k-1}, y_k)``.
+    from ``E[e_k r_k'] = -P₀ S (P₁, ∂w/∂η)'``, where ``r_k = (e_{k-1}, w_k)``. All of this is linear in the
+    products of ``v = (1, e_k, e_{k-1}, y_k)``, and each matrix below picks its namesake out of v.
     """
     motion, n, width = design.motion, *fitted.drift.shape
-    coefficients, (a, b) = motion.coefficients(fitted), _pairs(n)
-    one, now, before, start = np.split(np.eye(1 + 2 * n + width), [1, 1 + n, 1 + 2 * n])
-
-    def pieces() -> Iterator[tuple[Chunk, Array, Array, Array]]:
-        for steps, weight, _ in design.steps():
-            e, ones = steps.errors(coefficients), np.ones((1, len(weight)))
-            v = np.vstack([ones, e, np.roll(e, 1, axis=1), steps.start])
-            length = np.where(steps.valid, steps.piece.chunk.step, 0.0)
-            values = np.vstack([(v[:, None] * v).reshape(-1, len(weight)), length])
-            yield steps.piece.chunk, weight**2 * np.roll(steps.valid, 1), ones, values
-
-    sums = Sums.of(design.edges, pieces(), constant=False)
-    means = sums.total[0] / sums.total[0, 0]
-    step, gram = 1.0 if motion.discrete else float(means[-1]), means[:-1].reshape(len(one.T), -1)
-    squares = gram.diagonal()
-    centered = now - motion.fit.offset * np.outer(now @ gram[0], one)
-    earlier = np.vstack([before, start[n:]])
-    sizes = np.sqrt(np.outer(now @ squares, earlier @ squares)).ravel()
+    one, e, earlier, y = np.split(np.eye(1 + 2 * n + width), [1, 1 + n, 1 + 2 * n])
+    r, (a, b) = np.vstack([earlier, y[n:]]), _pairs(n)
+    sums, step = _sums_of_products(design, fitted)
+    means = (sums.total[0] / sums.total[0, 0]).reshape(len(one.T), -1)
+    centered = e - motion.fit.offset * np.outer(e @ means[0], one)
+    sizes = np.sqrt(np.outer(e @ means.diagonal(), r @ means.diagonal()))[..., None]
     sizes[sizes == 0] = 1
     nodes, reference = fitted.quadrature_nodes(step), fitted.change(step)
-    rows, columns = np.indices((n, width)).reshape(2, -1)
     sensed = np.eye(width)
     sensed[n:, :n] = motion.K * motion.scale
 
-    def flat(left: Array, right: Array, first: Array = a, second: Array = b) -> Array:
-        """The coefficients of ``Σ_j (left_j v) (right_j v)'``, with a zero for the step's length."""
-        return np.pad(_products(left, right, first, second).reshape(-1, len(first)), ((0, 1), (0, 0)))
+    def squares(maps: Array) -> Array:
+        return _products(maps, a, b).reshape(-1, len(a))
 
-    observed = flat(now[None], now[None])
-    mix = _weights(motion, fitted, now @ squares, sums, observed)
+    observed = squares(e[None])
+    mix = _weights(motion, fitted, e @ means.diagonal(), sums, observed)
 
     def predicted(loop: Loop) -> Array:
         change, (maps, constant) = loop.change(step), loop.scatter(step, nodes)
         late = change * (np.arange(width) >= n) * (0.0 if motion.held else 0.5)
         P0, P1 = (np.eye(n, width) + change - late) @ sensed, (np.eye(n, width) - late) @ sensed
-        error = (centered - (change - reference) @ start)[None]
-        effects = -P0[rows] * np.vstack([P1, sensed[n:]])[columns] / sizes[:, None]
-        lengths = np.linalg.norm(effects, axis=0) + np.finfo(float).tiny
-        variances = flat(error, earlier[None], rows, columns) / sizes @ np.linalg.pinv(effects / lengths).T
+        error = centered - (change - reference) @ y
+        # Least squares for S, with each sensor's variance in the unit of its own effect.
+        effects = (-P0[:, None] * np.vstack([P1, sensed[n:]]) / sizes).reshape(-1, width)
+        units = np.linalg.norm(effects, axis=0)
+        units[units == 0] = 1
+        fit = np.linalg.pinv(effects / units).reshape(width, n, width) / sizes[..., 0]
+        variances = (error.T @ fit @ r).reshape(width, -1).T / units
         seen = maps @ sensed
         added = P0[a] * P0[b] + P1[a] * P1[b] - (seen[:, a] * seen[:, b]).sum(axis=0)
-        total = flat(maps @ start, maps @ start) + variances @ (added / lengths).T
+        total = squares(maps @ y) + variances @ added.T
         total[0] += constant[a, b]
-        return np.asarray((total + observed - flat(error, error)) * mix)
+        return np.asarray((total + observed - squares(error[None])) * mix)
 
     return Moments(sums, observed * mix, predicted)
+
+
+def _sums_of_products(design: Design, fitted: Loop) -> tuple[Sums, float]:
+    """``Σ ω² v v'``, flattened, with the constant as the only instrument. And the steps' mean length."""
+    motion, size = design.motion, 1 + 2 * design.motion.n + fitted.drift.shape[1]
+    coefficients, sums, time = motion.coefficients(fitted), np.zeros((len(design.edges) - 1, size, size)), 0.0
+    for steps, weight, _ in design.steps():
+        chunk, e, weight = steps.piece.chunk, steps.errors(coefficients), weight**2 * np.roll(steps.valid, 1)
+        v = np.vstack([np.ones(len(weight)), e, np.roll(e, 1, axis=1), steps.start])
+        accumulate(sums, design.edges, chunk, v * weight, v)
+        time += weight[chunk.core] @ chunk.step[chunk.core]
+    count = sums[:, 0, 0].sum()
+    cross = sums.reshape(len(sums), 1, -1) / np.sqrt(count)
+    return Sums(sums[:, :1, :1] / count, cross, np.zeros(size**2)), 1.0 if motion.discrete else time / count
 
 
 def _pairs(n: int) -> tuple[Array, Array]:
@@ -125,9 +129,9 @@ def _pairs(n: int) -> tuple[Array, Array]:
     return first, second
 
 
-def _products(left: Array, right: Array, a: Array, b: Array) -> Array:
-    """At ``[c, d, k]``, the coefficient of ``v_c v_d`` in ``Σ_j (left_j v)[a_k] (right_j v)[b_k]``."""
-    return np.asarray(left[:, a].transpose(1, 2, 0) @ right[:, b].transpose(1, 0, 2)).transpose(1, 2, 0)
+def _products(maps: Array, a: Array, b: Array) -> Array:
+    """At ``[c, d, k]``, the coefficient of ``v_c v_d`` in ``Σ_j (M_j v)[a_k] (M_j v)[b_k]``."""
+    return np.asarray(maps[:, a].transpose(1, 2, 0) @ maps[:, b].transpose(1, 0, 2)).transpose(1, 2, 0)
 
 
 def _weights(motion: Motion, fitted: Loop, variances: Array, sums: Sums, observed: Array) -> Array:

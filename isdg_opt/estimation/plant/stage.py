@@ -25,8 +25,8 @@ _STEP = 1e-6
 _RESOLVED = 1e-9
 """A step is lengthened until it changes the prediction by this share, which leaves seven good digits."""
 
-_LENGTHENINGS = 6
-"""Each is by a factor of 100, so a guess may be too small by 1e12."""
+_LENGTHENINGS = 14
+"""Each is by a factor of 100, so a guess may be too small by 1e26."""
 
 _FULL_STEPS = 10
 """Gauss-Newton steps that descend converge within five."""

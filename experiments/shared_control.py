@@ -17,7 +17,7 @@ def main() -> None:
     result = isdg.identify(
         game.system, data, structure=isdg.Structure(diagonal=True), normalization="control"
     )
-    figure, axes = panels(3, width=4)
+    figure, axes = panels(3, width=4.4, width_ratios=[1, 1, 1.3])
     figure.set_figheight(4.2)
     isdg.plot_trajectories(result, signal="hand_force", ax=axes[0])
     isdg.plot_solution_set(result.players[0], ["Q[position]", "Q[velocity]"], ax=axes[1])

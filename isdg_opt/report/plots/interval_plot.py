@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FixedLocator, FuncFormatter
 
 from isdg_opt.geometry.solution_set import EntryLike
 from isdg_opt.model.arrays import Array, as_level
@@ -20,6 +20,10 @@ from isdg_opt.uncertainty.intervals import Intervals
 
 _VISIBLE = 0.05
 """An interval that spans less of the axis than this is hidden by its marker."""
+
+_MAIN, _PANEL, _TICKS = 0.58, 0.35, 5
+"""The shares of the width for the weights and for the magnified intervals, and the ticks that fit the
+first."""
 
 _LEAST_PERCENT = 1e-4
 """A narrower range is the tolerance of an entry that is fixed, and is not magnified."""
@@ -91,25 +95,28 @@ def plot_intervals(
     canvas.name_rows(ax, [short(entry.label(system), 30) for entry in chosen])
     ax.set_ylim(len(rows) - 0.4, -0.6)
     if not found.rejected:
-        _write_ends(_magnified(ax, values, ends) or ax, ends)
+        _write_ends(ax, ends)
     ax.grid(axis="x", color=GREY, alpha=0.2, lw=0.6)
     ax.set_axisbelow(True)
     partial = entries is None and len(chosen) < len(player.entries)
     title = f"{name}: " + (f"{len(chosen)} of {len(player.entries)} entries" if partial else "entry by entry")
     if found.rejected:
         title = f"{name}: rejected by the data\nThese ranges are no intervals for a true cost"
-    stretched = " (logarithmic away from 0)" if ax.get_xscale() == "symlog" else ""
+    stretched = " (log scale)" if ax.get_xscale() == "symlog" else ""
     canvas.label(ax, f"{title}\nat the scale {found.normalization}", f"Weight{stretched}")
     canvas.legend(ax, items)
+    if not found.rejected:
+        _magnify(ax, values, ends)
     return ax
 
 
 def interval_figure_size(entries: int) -> tuple[float, float]:
-    return 7.5, 2.1 + 0.22 * max(entries, 4)
+    return 6.5, 2.1 + 0.22 * max(entries, 4)
 
 
-def _magnified(ax: Axes, values: Array, ends: Array) -> Axes | None:
-    """A panel beside ``ax`` on which the narrow intervals have room, in per cent of the weight."""
+def _magnify(ax: Axes, values: Array, ends: Array) -> None:
+    """Give the right of ``ax`` to a panel on which the narrow intervals have room, in per cent of the
+    weight."""
     to_axes = (ax.transScale + ax.transLimits).transform
     limits = np.clip(ends[:, :2], *ax.get_xlim())
     low, high = (to_axes(np.column_stack([side, 0 * side]))[:, 0] for side in limits.T)
@@ -118,8 +125,9 @@ def _magnified(ax: Axes, values: Array, ends: Array) -> Axes | None:
     reach = np.abs(shares[:, :2]).max(axis=1)
     narrow = (high - low < _VISIBLE) & np.isfinite(reach) & (reach > _LEAST_PERCENT)
     if not narrow.any():
-        return None
-    panel = ax.inset_axes((1.08, 0, 0.55, 1), gid="magnified")
+        return
+    _shrink(ax)
+    panel = ax.inset_axes((1 - _PANEL, 0, _PANEL, 1), gid="magnified")
     edge, rows = 1.25 * reach[narrow].max(), np.flatnonzero(values)
     if edge > _LINEAR_RANGE * reach[narrow].min():
         threshold = 10 ** np.floor(np.log10(reach[narrow].min()))
@@ -131,9 +139,21 @@ def _magnified(ax: Axes, values: Array, ends: Array) -> Axes | None:
     panel.hlines(rows, *shares[:, :2].T, color=BLUE, lw=1.3, gid="interval")
     panel.plot(shares[:, :2].ravel(), np.repeat(rows, 2), "|", color=BLUE, ms=9, mew=1.3)
     panel.axvline(0, color=ORANGE, lw=1)
-    panel.set(xlim=(-edge, edge), ylim=ax.get_ylim(), yticks=[], xlabel="Magnified (% of weight)")
+    panel.set(xlim=(-edge, edge), ylim=ax.get_ylim(), yticks=[], xlabel="% of the weight")
     panel.spines[["top", "right", "left"]].set_visible(False)
-    return panel
+
+
+def _shrink(ax: Axes) -> None:
+    """Draw the axis on its left part only. The axes keep their size, so that a figure's layout still
+    holds."""
+    (left, right), scale = ax.get_xlim(), ax.xaxis.get_transform()
+    low, high = scale.transform(np.array([left, right]))
+    ticks = [tick for tick in ax.get_xticks() if left <= tick <= right]
+    ax.xaxis.set_major_locator(FixedLocator(ticks if len(ticks) <= _TICKS else ticks[::2]))
+    ax.set_xlim(left, scale.inverted().transform(np.array([low + (high - low) / _MAIN]))[0])
+    ax.minorticks_off()
+    ax.spines["bottom"].set_bounds(left, right)
+    ax.xaxis.label.set_x(_MAIN / 2)
 
 
 def _tick(value: float, position: int | None) -> str:

@@ -46,8 +46,8 @@ def _tested(findings: Findings, test: NashTest, level: float) -> str:
     claim, players = _claim(findings), findings.players
     if not test.testable:
         return (
-            f"The hypothesis of {claim} cannot be tested: some cost explains these gains and those around "
-            "them, so there is nothing to reject."
+            f"Costs were found for {_names(players)}. The hypothesis of {claim} cannot be tested: nearby "
+            "gains have costs too, so there is nothing to reject."
         )
     if findings.in_doubt:
         outcome = "No cost fits" if test.rejects(1 - level) else "Some cost fits"

@@ -1,7 +1,7 @@
 """Recordings in MATLAB and NumPy files: one variable a column, or the arrays t, x and u.
 
 The clock is the variable that ``Header.find_clock`` picks by its name, as in any table. That of a struct, a
-timetable or a Simulink log is found in ``structs``. Its values are read in ``recordings.clocks``.
+timetable or a Simulink log is found in ``structs``. Its values are read in ``time.clocks``.
 """
 
 from __future__ import annotations

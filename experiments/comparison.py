@@ -43,8 +43,9 @@ def main() -> None:
         "weak-noise": "Three states, one input a player, almost no multiplicative noise, and diagonal costs.",
         "set": "The paper's game. The cost error only shows where in the identified set a method lands.",
     }
-    levels, sizes = run.size((0.001, 0.01, 0.1, 0.3), (0.01, 0.1)), run.size((10, 200), (20,))
-    for name, (game, structure) in studies.items():
+    levels, sizes = run.size((0.001, 0.01, 0.1, 0.3), (0.01,)), run.size((10, 200), (20,))
+    for name in run.size(studies, ["set"]):
+        game, structure = studies[name]
         table = isdg.compare_methods(
             game,
             structure,

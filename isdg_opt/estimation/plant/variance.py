@@ -76,13 +76,15 @@ def fit_variance(
 
 def _shares(features: Array, errors: Array, earlier: Array) -> Array:
     """For one state: the lasting constant, then the features' non-negative shares, which add up to 1."""
-    shares, mean = np.eye(len(features))[0], np.mean(errors**2) or 1.0
+    assumed = np.append(0.5, np.full(len(features) - 1, 0.5 / (len(features) - 1)))
+    mean = np.mean(errors**2) or 1.0
     for _ in range(_REWEIGHTINGS):
-        weight = 1 / (shares @ features)
+        weight = 1 / (assumed @ features)
         triangle = np.asarray(np.linalg.qr((np.vstack([features, errors**2 / mean]) * weight).T, mode="r"))
         shares = nnls(triangle[:, :-1], triangle[:, -1])[0]
         shares[0] = max(shares[0], _LEAST_VARIANCE * shares.sum()) or 1.0
         shares /= shares.sum()
+        assumed = (assumed + shares) / 2  # Full steps can swing between too sharp and too flat weights.
     cancelling = 2 * np.average(errors * earlier, weights=weight**2) / mean
     least = max(_LEAST_VARIANCE, _UNCANCELLED * shares[0])
     return np.append(max(least, shares[0] + min(cancelling, 0)), shares)

@@ -85,7 +85,7 @@ def entry_rows(runs: list[dict[str, Any]], pinned: bool) -> list[dict[str, Any]]
 
 
 def calibration(run: Run) -> None:
-    runs, games = run.size(500, 2), run.size(GAMES, GAMES[:2])
+    runs, games = run.size(500, 2), run.size(GAMES, GAMES[1:2])
     found = run.tasks(trial, [name for name in games for _ in range(runs)], "Fitted plants")
     entries, totals, flaws = [], [], []
     for k, name in enumerate(games):

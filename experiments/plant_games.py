@@ -54,7 +54,7 @@ def plant_game(name: str) -> PlantGame:
     truth = {"mass": 10.0, "damping": 5.0, "motor": 0.35}
     guesses = {"mass": 7.0, "damping": 2.0, "motor": 0.1}
     weights = [[3600.0, 400.0], [1600.0, 900.0]]
-    starts, sensors, dt = [0.2, 0.3], [0.002, 0.01], 0.01
+    starts, sensors, dt = [0.2, 0.3], [0.002, 0.01], 0.01 if name == LOAD else 0.02
     push: list[list[float | str]] = [[0], ["1/mass"]]
     if name == SAMPLED:
         dt, truth["jitter"], guesses["jitter"] = 0.05, 0.01, 0.03
@@ -69,7 +69,7 @@ def plant_game(name: str) -> PlantGame:
             parameters=truth,
         )
     elif name == SPRING:
-        dt, truth["lag"], guesses["lag"] = 0.02, 0.15, 0.3
+        truth["lag"], guesses["lag"] = 0.15, 0.3
         weights = [[3600.0, 400.0, 0.0], [1600.0, 900.0, 0.0]]
         starts, sensors = [0.2, 0.3, 10.0], [0.002, 0.01, 0.3]
         system = isdg.System(

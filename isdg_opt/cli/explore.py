@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -16,9 +16,11 @@ from isdg_opt.cli.plan import ResultArgument
 from isdg_opt.errors import InputError
 
 if TYPE_CHECKING:
+    from isdg_opt.geometry.solution_set import SolutionSet
     from isdg_opt.model.cost import Cost, Weights
     from isdg_opt.result import Result
     from isdg_opt.results.player import PlayerResult
+    from isdg_opt.table import Table
 
 Terms = list[str] | None
 
@@ -78,105 +80,97 @@ def explore(
     loaded = isdg.load_result(result)
     chosen = _chosen(loaded, player)
     priors, tested = _costs(prior), _costs(contains)
-    kinds = [
-        *(representative or ()),
-        *(["nearest"] if priors and "nearest" not in (representative or ()) else []),
-    ]
-    asked = any((function, ratio, kinds, chebyshev, minimax, vertices, extreme, sample is not None, contains))
-    asked = asked or sensitivity
-    texts, documents = [], []
+    kinds = list(dict.fromkeys([*(representative or ()), *["nearest"] * bool(priors)]))
+    points = kinds or chebyshev or minimax or vertices or extreme or sample is not None
+    asked = function or ratio or points or contains or sensitivity
+    answers = []
     with working("Exploring"):
         for one in chosen:
             cone = ((nearest and one.nearest) or one).solution_set
-            cone = cone if normalization is None else cone.normalized(normalization)
-            found = _Found(loaded, one, cone.dimension, cone.normalization)
-            if cone.caveat:
-                found.add("caveat", cone.caveat, cone.caveat)
-            if cone.is_empty:
-                found.lines.append("The set is empty. Add --nearest for the nearest gain that has a cost.")
-            else:
+            found = _Found(one, cone if normalization is None else cone.normalized(normalization))
+            if not found.cone.is_empty:
                 if bounds or entry or not asked:
-                    table = isdg.Table.of(cone.identifiability(entry or None))
-                    found.add("bounds", list(table), repr(table))
-                if function:
-                    found.range(
-                        "function",
-                        "The function",
-                        cone.function_bounds(arguments.function(function, "--function")),
-                    )
-                for text in ratio or ():
-                    found.range(text, text, cone.ratio_bounds(*arguments.ratio(text)))
-                for kind in kinds:
-                    guess = _own(priors, one) if kind == "nearest" and priors else None
-                    found.costs(kind, f"Representative: {kind}", [cone.representative(kind, guess)])
-                if chebyshev:
-                    ball = cone.chebyshev_center()
-                    fit = (
-                        "exact"
-                        if ball.exact
-                        else f"guaranteed to fit; none above {ball.upper_bound:.6g} does"
-                    )
-                    title = f"Chebyshev centre, radius {ball.radius:.6g} ({fit})"
-                    found.costs(
-                        "chebyshev", title, [ball.cost], radius=ball.radius, upper_bound=ball.upper_bound
-                    )
-                if minimax:
-                    middle = cone.minimax_center()
-                    title = f"Minimax centre, off by at most {middle.error:.6g} in any entry"
-                    found.costs("minimax", title, [middle.cost], error=middle.error)
-                if vertices:
-                    found.costs("vertices", "Vertices", cone.vertices())
-                if extreme:
-                    found.costs(
-                        "extreme",
-                        "Extreme point",
-                        [cone.extreme_point(arguments.function(extreme, "--extreme"))],
-                    )
-                if sample is not None:
-                    found.costs("samples", "Samples", cone.sample(sample, seed))
+                    found.table("bounds", isdg.Table.of(found.cone.identifiability(entry or None)))
+                found.ranges(function, ratio)
+                found.centers(kinds, priors, chebyshev, minimax)
+                found.points(vertices, extreme, sample, seed)
             if sensitivity:
-                found.sensitivity()
+                found.table("sensitivity", isdg.plant_sensitivity(one))
             if tested:
-                inside = cone.contains(_own(tested, one))
-                found.add(
-                    "contains", inside, f"The cost in {contains} is {'' if inside else 'not '}in the set."
-                )
-            texts.append("\n\n".join(found.lines))
-            documents.append(found.document)
+                inside = found.cone.contains(_own(tested, one))
+                found.add("contains", inside, f"The cost in {contains} is {'not ' * (not inside)}in the set.")
+            answers.append(found)
         if plot is not None:
             _plot(chosen, entry, plot)
-    deliver("\n\n".join(texts), json, {"players": documents})
+    text = "\n\n".join(line for found in answers for line in found.lines)
+    deliver(text, json, {"players": [found.document for found in answers]})
 
 
 class _Found:
     """One player's answers, as text and as JSON."""
 
-    def __init__(self, result: Result, player: PlayerResult, dimension: int, normalization: str) -> None:
-        self.system, self.player = result.system, player
-        self.lines = [f"{player.name}: a cone of dimension {dimension}, at the scale {normalization}."]
-        self.document: dict[str, Any] = {
+    def __init__(self, player: PlayerResult, cone: SolutionSet) -> None:
+        self.player, self.cone = player, cone
+        self.lines = [
+            f"{player.name}: a cone of dimension {cone.dimension}, at the scale {cone.normalization}."
+        ]
+        self.document: dict[str, object] = {
             "name": player.name,
-            "dimension": dimension,
-            "normalization": normalization,
+            "dimension": cone.dimension,
+            "normalization": cone.normalization,
         }
+        if cone.caveat:
+            self.add("caveat", cone.caveat, cone.caveat)
+        if cone.is_empty:
+            self.lines.append("The set is empty. Add --nearest for the nearest gain that has a cost.")
 
     def add(self, key: str, value: object, text: str) -> None:
         self.document[key] = value
         self.lines.append(text)
 
-    def sensitivity(self) -> None:
-        from isdg_opt.planning.sensitivity import plant_sensitivity
+    def table(self, key: str, table: Table) -> None:
+        self.add(key, list(table), repr(table))
 
-        table = plant_sensitivity(self.player)
-        self.add("sensitivity", list(table), repr(table))
+    def ranges(self, function: Terms, ratios: Terms) -> None:
+        """The bounds of a linear function, and of each ratio."""
+        ranges = [(text, text, self.cone.ratio_bounds(*arguments.ratio(text))) for text in ratios or ()]
+        if function:
+            terms = arguments.function(function, "--function")
+            ranges.insert(0, ("function", "The function", self.cone.function_bounds(terms)))
+        for key, title, found in ranges:
+            self.add(key, vars(found), f"{title} lies between {found.low:.6g} and {found.high:.6g}.")
 
-    def range(self, key: str, title: str, found: Any) -> None:
-        self.add(key, vars(found), f"{title} lies between {found.low:.6g} and {found.high:.6g}.")
+    def centers(
+        self, kinds: Sequence[str], priors: list[Cost] | None, chebyshev: bool, minimax: bool
+    ) -> None:
+        """The costs that stand for the whole set."""
+        for kind in kinds:
+            guess = _own(priors, self.player) if kind == "nearest" and priors else None
+            self.costs(kind, f"Representative: {kind}", [self.cone.representative(kind, guess)])
+        if chebyshev:
+            ball = self.cone.chebyshev_center()
+            fit = "exact" if ball.exact else f"guaranteed to fit; none above {ball.upper_bound:.6g} does"
+            title = f"Chebyshev centre, radius {ball.radius:.6g} ({fit})"
+            self.costs("chebyshev", title, [ball.cost], radius=ball.radius, upper_bound=ball.upper_bound)
+        if minimax:
+            middle = self.cone.minimax_center()
+            title = f"Minimax centre, off by at most {middle.error:.6g} in any entry"
+            self.costs("minimax", title, [middle.cost], error=middle.error)
+
+    def points(self, vertices: bool, extreme: Terms, sample: int | None, seed: int) -> None:
+        """The costs that show the set's extent."""
+        if vertices:
+            self.costs("vertices", "Vertices", self.cone.vertices())
+        if extreme:
+            direction = arguments.function(extreme, "--extreme")
+            self.costs("extreme", "Extreme point", [self.cone.extreme_point(direction)])
+        if sample is not None:
+            self.costs("samples", "Samples", self.cone.sample(sample, seed))
 
     def costs(self, key: str, title: str, costs: Sequence[Weights], **more: float) -> None:
         from isdg_opt.model.entries import as_entry
 
-        entries = {name: as_entry(self.system, name) for name in self.player.entries}
+        entries = {name: as_entry(self.player.system, name) for name in self.player.entries}
         flags = [{"admissible": cost.admissible} if hasattr(cost, "admissible") else {} for cost in costs]
         rows = [
             {name: entry.of(cost) for name, entry in entries.items()} | flag

@@ -29,7 +29,7 @@ from isdg_opt.estimation.plant.unknowns import PlantModel, Unknown, gain_unknown
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.formulas import ADDITIVE, DRIFT, NOISE
 from isdg_opt.model.system import System
-from isdg_opt.model.trajectories import Trajectories, require_recording, with_zero_controls
+from isdg_opt.model.trajectories import Trajectories
 
 KNOWN_DOF = 1e6
 """The degrees of freedom of a stated error, which is not estimated."""
@@ -57,42 +57,26 @@ def fit_plants(
     if not unknowns and not any(isinstance(one, Trajectories) and one.unrecorded for one in data):
         return [_exact(model, one, estimator) for model, one in zip(models, data)]
     recordings: dict[int, Recording] = {}
-    for c, (system, one) in enumerate(zip(systems, data)):
+    for c, (model, one) in enumerate(zip(models, data)):
         if one is not None:
-            players = require_recording(system, one).unrecorded
-            filled = with_zero_controls(one, system.n_inputs)
-            estimate = estimate_quietly(system, filled, check_plant=False, **estimator)
-            hidden = np.flatnonzero(np.repeat([u is None for u in one.u], system.n_inputs))
-            estimate = replace(estimate, unrecorded=players)
-            recordings[c] = Recording.of(models[c], filled, estimate, hidden, len(unknowns))
-            unknowns += gain_unknowns(system, players, f"{names[c]}: " * (len(systems) > 1))
+            recordings[c] = Recording.of(model, one, len(unknowns), estimator)
+            unknowns += gain_unknowns(model.system, one.unrecorded, f"{names[c]}: " * (len(systems) > 1))
 
     fit = _Fit(unknowns, list(recordings.values()))
     designs = fit.drift()
     fit.noise(designs)
-    dof = fit.dof()
-    size = sum(unknown.player is None for unknown in unknowns)
-    doubts = (*fit.doubts, *pitfalls.conflicts(unknowns, fit.point, fit.factor))
-    doubts += tuple(pitfalls.curvature(models, unknowns, fit.point, fit.factor))
-    found, own = [], dict(zip(recordings, zip(recordings.values(), designs, fit.rows)))
-    for c, model in enumerate(models):
-        gain_factor = np.zeros((len(fit.factor), model.system.n_states * sum(model.system.n_inputs)))
-        plant = FittedPlant(
-            model,
-            fit.point[:size],
-            np.array([unknown.low for unknown in unknowns[:size]]),
-            tuple(unknown.name for unknown in unknowns[:size]),
-            fit.factor[:, :size],
-            own[c][0].gain_factor(fit.factor, own[c][2]) if c in own else gain_factor,
-            tuple(rows.stop - rows.start for rows in fit.rows),
-            dof,
-            () if c else doubts,
+    fit.doubts += pitfalls.conflicts(unknowns, fit.point, fit.factor)
+    fit.doubts += pitfalls.curvature(models, unknowns, fit.point, fit.factor)
+
+    plants = [fit.plant(model, with_doubts=c == 0) for c, model in enumerate(models)]
+    found = [PlantFit(plant.system_at(plant.point), None, plant) for plant in plants]
+    for (c, recording), design, rows in zip(recordings.items(), designs, fit.rows):
+        system, plant = (
+            found[c].system,
+            replace(plants[c], gain_factor=recording.gain_factor(fit.factor, rows)),
         )
-        system = plant.system_at(plant.point)
-        checked = (
-            own[c][0].finished(system, fit.point, own[c][1], plant.gain_factor, dof) if c in own else None
-        )
-        found.append(PlantFit(system, checked, plant))
+        estimate = recording.finished(system, fit.point, design, plant.gain_factor, plant.dof)
+        found[c] = PlantFit(system, estimate, plant)
     return found
 
 
@@ -154,7 +138,22 @@ class _Fit:
                 stage, [r.model for r in self.recordings], best, others, self.factor
             )
 
-    def dof(self) -> float:
+    def plant(self, model: PlantModel, with_doubts: bool) -> FittedPlant:
+        """One condition's part of the fit, as if its gains had no errors."""
+        parameters = [unknown for unknown in self.unknowns if unknown.player is None]
+        return FittedPlant(
+            model=model,
+            point=self.point[: len(parameters)],
+            low=np.array([unknown.low for unknown in parameters]),
+            names=tuple(unknown.name for unknown in parameters),
+            factor=self.factor[:, : len(parameters)],
+            gain_factor=np.zeros((len(self.factor), model.system.n_states * sum(model.system.n_inputs))),
+            clusters=tuple(rows.stop - rows.start for rows in self.rows),
+            dof=self._dof(),
+            doubts=tuple(self.doubts) if with_doubts else (),
+        )
+
+    def _dof(self) -> float:
         """The least of the gains' degrees of freedom and Satterthwaite's for the parameters, on average."""
         clusters = self.factor[: self.rows[-1].stop if self.rows else 0]
         variances = (self.factor**2).sum(axis=0)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from isdg_opt.errors import ExcitationError
 from isdg_opt.estimation.agreement import check_model
 from isdg_opt.estimation.estimate import GainEstimate
+from isdg_opt.estimation.feedback import estimate_quietly
 from isdg_opt.estimation.instruments import Instrument
 from isdg_opt.estimation.plant import drift, noise
 from isdg_opt.estimation.plant.drift import Design
@@ -21,7 +24,7 @@ from isdg_opt.estimation.regression import Regression
 from isdg_opt.estimation.stream import Stream
 from isdg_opt.model.arrays import Array, count, frozen
 from isdg_opt.model.system import System
-from isdg_opt.model.trajectories import Trajectories
+from isdg_opt.model.trajectories import Trajectories, require_recording, with_zero_controls
 
 _CLUSTERS = (20, 250)
 """Neighbouring clusters are merged down to the larger number, which gives a standard error to 5%, or as far
@@ -55,19 +58,24 @@ class Recording:
 
     @classmethod
     def of(
-        cls, model: PlantModel, data: Trajectories, estimate: GainEstimate, hidden: Array, first_place: int
+        cls, model: PlantModel, data: Trajectories, first_place: int, estimator: Mapping[str, Any]
     ) -> Recording:
-        """``data`` has zeros for the unrecorded controls, whose gains begin at ``first_place``."""
+        """Estimate the recorded gains. The others get the coordinates from ``first_place`` on."""
+        system = model.system
+        players = require_recording(system, data).unrecorded
+        hidden = np.flatnonzero(np.repeat([u is None for u in data.u], system.n_inputs))
+        data = with_zero_controls(data, system.n_inputs)
+        estimate = replace(estimate_quietly(system, data, check_plant=False, **estimator), unrecorded=players)
         K, center = np.vstack(estimate.gains), estimate.center
         m, n = K.shape
         shift = np.zeros(n + m) if center is None else center.shift.copy()
         shift[n + hidden] = 0
         stream = Stream(data, shift, max(estimate.lag or 1, drift.LONGEST_LAG) + drift.LONGEST_AVERAGE + 1)
-        fit = Regression(stream, center is not None and center.fitted, model.system.states)
-        motion = Motion(fit, K, model.system)
+        fit = Regression(stream, center is not None and center.fitted, system.states)
+        motion = Motion(fit, K, system)
         assert estimate.edges is not None and estimate.replicates is not None
         most = max(_CLUSTERS[1], 4 * (K.size + len(model.places)))
-        if model.system.uncertain and (model.system.noise or model.system.E is not None):
+        if system.uncertain and (system.noise or system.E is not None):
             most = min(most, max(_CLUSTERS[0], _SUM_ENTRIES // noise.sums_size(n, m, len(motion.lengths))))
         cuts = merged(len(estimate.replicates), most)
         if len(cuts) <= _LEAST_STEPS or stream.size - data.n_trials < _LEAST_STEPS * fit.p:

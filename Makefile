@@ -1,8 +1,8 @@
 # Every target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-EXPERIMENTS := paper shared_control verdicts sweep set_size gain_error calibration doubts plant comparison \
-	reading recordings pooling groups benchmark
+EXPERIMENTS := paper shared_control verdicts sweep set_size gain_error calibration doubts delay plant \
+	comparison reading recordings pooling groups benchmark
 # Where processes share the cores, BLAS's own threads only get in their way.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1
 PYTEST := -m pytest -q -n 2 --dist worksteal

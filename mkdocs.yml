@@ -74,6 +74,7 @@ nav:
       - doubts.md
       - saturation.md
       - plant.md
+      - delays.md
       - noisy-data.md
       - geometry.md
       - pooling.md

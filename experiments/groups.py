@@ -100,7 +100,9 @@ def speed(run: Run) -> None:
         for person in range(participants):
             starts = rng.normal(0, [0.2, 0.3], (30, 2))
             noise = ([0.002, 0.01], 0.3)
-            data = isdg.simulate(game.system, game.gains, starts, 2.0, 0.02, seed=person, sensor_noise=noise)
+            data = isdg.simulate(
+                game.system, game.gains or [], starts, 2.0, 0.02, seed=person, sensor_noise=noise
+            )
             isdg.save_trajectories(data, game.system, Path(folder, f"p{person}.csv"))
         isdg.identify_study(game.system, {"warm-up": data})
         for workers in run.size((1, 2), (1,)):

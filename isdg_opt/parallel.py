@@ -1,4 +1,4 @@
-"""Run many seeded tasks through joblib, with a progress bar and a checkpoint, and share out the threads."""
+"""Run many seeded tasks through joblib, with a progress bar and a checkpoint, and limit BLAS's threads."""
 
 from __future__ import annotations
 
@@ -7,14 +7,13 @@ import json
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from joblib import Parallel, cpu_count, delayed, effective_n_jobs
+from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
@@ -35,8 +34,6 @@ _FEWEST_BATCHES = 32
 """Batches are small enough to give this many, so that no worker idles long at the end."""
 _BATCHES_A_ROUND = 4
 """For each worker, between two checkpoints, where a backend returns nothing until it has finished."""
-_MOST_THREADS = 4
-"""Between its solver calls a thread holds the interpreter's lock, so further threads would only wait."""
 
 
 class _Job(NamedTuple):
@@ -119,18 +116,6 @@ def is_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
 
 
-def map_in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-    """For work that releases the interpreter's lock.
-
-    It takes only as many threads as BLAS may use, so a worker of a study takes one.
-    """
-    allowed = min(_blas.allowed_threads(), _MOST_THREADS)
-    if allowed == 1:
-        return [function(item) for item in items]
-    with one_thread(), ThreadPoolExecutor(allowed) as threads:
-        return list(threads.map(function, items))
-
-
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Keep BLAS to one thread, where more would fight with workers or cost more than they save."""
@@ -161,15 +146,6 @@ class _BlasLimit:
             self._holders -= 1
             if not self._holders:
                 self._restore.close()
-
-    def allowed_threads(self) -> int:
-        """The largest limit of any library: SCS brings a BLAS built without threads, which always says 1.
-
-        Apple's Accelerate reports no limit, and there every core is allowed.
-        """
-        if self._holders:
-            return 1
-        return max((library["num_threads"] for library in _blas_libraries().info()), default=cpu_count())
 
 
 _blas = _BlasLimit()

@@ -71,8 +71,13 @@ def test_an_argument_that_is_not_described_is_found():
 
 
 def test_imports_go_one_way():
-    text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").partition("## ")[0]
-    order = ["_version", "printing", *re.findall(r"^\| `(\w+)` \|", text, re.M)]
+    text = (
+        (ROOT / "docs/architecture.md")
+        .read_text(encoding="utf-8")
+        .partition("## The parts")[2]
+        .partition("## ")[0]
+    )
+    order = ["_version", *re.findall(r"^\| `(\w+)` \|", text, re.M)]
     for path in (ROOT / "isdg_opt").rglob("*.py"):
         part = path.relative_to(ROOT / "isdg_opt").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

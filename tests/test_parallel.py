@@ -1,12 +1,10 @@
-import threading
-
 import joblib
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import isdg_opt as isdg
-from isdg_opt.parallel import map_in_threads, one_thread
+from isdg_opt.parallel import one_thread
 
 
 def draw(item, rng):
@@ -27,17 +25,20 @@ def two_blas_threads():
         yield
 
 
-def test_work_is_shared_between_threads_once_cvxpy_is_loaded(two_blas_threads):
-    meeting = threading.Barrier(2, timeout=20)
-    assert sorted(map_in_threads(lambda item: meeting.wait(), range(2))) == [0, 1]
+def test_bounds_give_the_blas_threads_back_once_cvxpy_is_loaded(two_blas_threads, monkeypatch):
+    """Their many small matrices are solved together on one thread, whatever SCS's own BLAS reports."""
+    game, before, during = isdg.random_game(3, seed=0), blas_limits(), []
+    solution_set = isdg.identify(game.system, gains=game.gains, players=[0]).players[0].solution_set
+    cholesky = np.linalg.cholesky
 
+    def watched(*arguments, **options):
+        if not during:
+            during.append(blas_limits())
+        return cholesky(*arguments, **options)
 
-def test_a_limit_of_one_thread_is_kept(two_blas_threads):
-    for limit in (one_thread, lambda: threadpool_limits(1)):
-        with limit():
-            assert set(map_in_threads(lambda item: threading.get_ident(), range(4))) == {
-                threading.get_ident()
-            }
+    monkeypatch.setattr(np.linalg, "cholesky", watched)
+    solution_set.bounds()
+    assert set(during[0]) == {1} and blas_limits() == before
 
 
 def test_overlapping_callers_restore_the_blas_limit(two_blas_threads):

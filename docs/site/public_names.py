@@ -20,6 +20,9 @@ RETURNED = (
     "Instability",
     "Parameter",
     "ParameterEstimate",
+    "Saturation",
+    "Timing",
+    "Reaction",
 )
 """Classes that users meet as attributes."""
 INTERNAL = ("from_dict", "Condition.error", "GainEstimate.resampler")

@@ -95,7 +95,7 @@ def study(
     check_outputs([table, report, json], [game, structure, *games.values(), *_files(data, by_columns)])
     require_suffix("--table", table, _TABLE_SUFFIXES)
     require_suffix("--report", report, (".html", ".htm"))
-    systems = _systems({None: game, **games}, limit or [])
+    systems = _systems(game, games, limit or [])
     found = isdg.identify_study(
         systems,
         data if len(data) > 1 else data[0],
@@ -141,9 +141,10 @@ def _files(data: list[str], by_columns: bool) -> list[str]:
     return [str(path) for paths in find_files(data[0])[0].values() for path in paths]
 
 
-def _systems(games: dict[str | None, str], limit: list[str]) -> dict[Key | None, System]:
+def _systems(game: str, others: dict[str, str], limit: list[str]) -> dict[Key | None, System]:
+    """Each game's system by its name, and the main one's under None."""
     limits = arguments.limits(limit)
-    systems = {name: isdg.load_game(path).system for name, path in games.items()}
+    systems = {name: isdg.load_game(path).system for name, path in [(None, game), *others.items()]}
     return {name: one.replace(limits=one.limits | limits) if limits else one for name, one in systems.items()}
 
 

@@ -68,7 +68,8 @@ def name_rows(ax: Axes, names: Sequence[str]) -> None:
     ax.yaxis.set_major_locator(FixedLocator(list(rows)))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: rows.get(y, "")))
     for tick, name in zip(ax.yaxis.get_major_ticks(len(names)), names):
-        tick.label1.set(text=name, fontsize="small", **LITERAL)
+        for side in (tick.label1, tick.label2):
+            side.set(text=name, fontsize="small", **LITERAL)
     add_fallback_fonts(ax)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -83,7 +82,11 @@ def _from_columns(
     named = isinstance(source, str | os.PathLike) and (is_pattern(source) or as_path(source).is_dir())
     if named or isinstance(source, Mapping):
         raise InputError("Grouping columns are read from files or DataFrames. List those, or name no column.")
-    read, notes = partial(load_groups, system=system, by=list(columns.values()), **reading), []
+
+    def read(files: Recordings) -> dict[tuple[str, ...], Trajectories | InputError]:
+        return load_groups(files, system, list(columns.values()), **reading)
+
+    notes: list[str] = []
     try:
         parts = read(source)
     except InputError:

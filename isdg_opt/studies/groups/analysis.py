@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,8 +28,10 @@ from isdg_opt.result import Result
 from isdg_opt.results.player import PlayerResult
 from isdg_opt.studies.groups.recordings import Recording
 
-_SET_TOLERANCE = 1e-6
-"""An ambiguity below this share of the weight is the solver's error, and the weight is a point."""
+SOLVER_ERROR = 1e-6
+"""A range below this share of the weight is only the solver's error."""
+_NEGLIGIBLE = 1e-3
+"""An ambiguity below this share of the interval is a point for all purposes, also for a weight of 0."""
 
 
 class Estimate(NamedTuple):
@@ -49,7 +52,8 @@ class Estimate(NamedTuple):
     @property
     def is_set(self) -> bool:
         """Whether the weight is only set-identified."""
-        return self.most - self.least > _SET_TOLERANCE * abs(self.value)
+        width = self.high - self.low if math.isfinite(self.high - self.low) else 0.0
+        return self.most - self.least > max(SOLVER_ERROR * abs(self.value), _NEGLIGIBLE * width)
 
     def error(self, level: float) -> float:
         """The standard error that the interval implies. Where 0 cuts one side short, the other counts."""

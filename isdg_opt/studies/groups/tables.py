@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from isdg_opt.model.arrays import count
-from isdg_opt.studies.groups.analysis import Estimate
+from isdg_opt.studies.groups.analysis import SOLVER_ERROR, Estimate
 from isdg_opt.studies.groups.design import conditions_of, groups_of
 from isdg_opt.studies.groups.difference import Difference
 from isdg_opt.studies.groups.estimates import Estimates, Quantity
@@ -31,7 +31,7 @@ class Series(NamedTuple):
     def is_fixed(self) -> bool:
         """Whether the scale or the structure gives everyone the same number."""
         ends = {end for one in self.found if isinstance(one, Estimate) for end in (one.low, one.high)}
-        return bool(ends) and math.isclose(min(ends), max(ends))
+        return bool(ends) and math.isclose(min(ends), max(ends), rel_tol=SOLVER_ERROR)
 
 
 def weight_table(estimates: Estimates, series: Sequence[Series]) -> Table:
@@ -97,7 +97,7 @@ def difference_table(differences: Sequence[Difference]) -> Table:
 
 
 def remarks(differences: Sequence[Difference]) -> list[str]:
-    """Why questions were declined, and who was left out."""
+    """Why numbers are missing, and who was left out."""
     declined: dict[str, list[str]] = {}
     for one in differences:
         if one.reason:
@@ -105,6 +105,8 @@ def remarks(differences: Sequence[Difference]) -> list[str]:
     lines = [
         f"Declined for {', '.join(dict.fromkeys(names))}. {reason}" for reason, names in declined.items()
     ]
+    if sets := dict.fromkeys(one.weight for one in differences if one.estimate is None and not one.declined):
+        lines.append(f"Only set-identified, and so with an interval but no estimate: {', '.join(sets)}.")
     if left_out := dict.fromkeys(name for one in differences for name in one.left_out):
         lines.append(f"Left out of a comparison, for want of an estimate or a pair: {', '.join(left_out)}.")
     return lines

@@ -17,7 +17,7 @@ import isdg_opt as isdg
 from isdg_opt.cli.main import run
 from isdg_opt.io.recordings.trajectories import trajectories_to_csv
 from isdg_opt.studies.groups import analysis
-from isdg_opt.studies.groups.analysis import Analysis
+from isdg_opt.studies.groups.analysis import Analysis, Estimate
 from isdg_opt.studies.groups.estimates import Estimates
 from isdg_opt.studies.groups.folders import Labels
 from isdg_opt.studies.groups.recordings import Recording
@@ -122,6 +122,14 @@ def test_set_identified_weights_are_compared_only_if_their_sets_are_apart():
     assert found.ambiguity == pytest.approx((11.04, 13.04)) and found.low < 11.04 and found.high > 13.04
     with pytest.raises(isdg.InputError, match="bounds or constraints hold at another"):
         study.difference("R[u2]/Q[x1]")
+
+
+def test_round_off_does_not_make_a_set():
+    assert (
+        not Estimate(0.0, 0.0, 0.2, 0.0, 1e-10).is_set
+        and not Estimate(1.0, 1.0, 1 + 1e-9, 1.0, 1 + 1e-9).is_set
+    )
+    assert Estimate(0.0, 0.0, 0.2, 0.0, 0.1).is_set and Estimate(1.0, 0.5, np.inf, 0.9, 1.1).is_set
 
 
 def test_a_gain_that_no_cost_explains_gets_no_number():

@@ -16,12 +16,16 @@ from typing import NamedTuple
 import numpy as np
 
 from isdg_opt.estimation.estimators import Regressions, Solution
-from isdg_opt.estimation.instruments import WEAK
+from isdg_opt.estimation.instruments import WEAK, Memory
 from isdg_opt.estimation.regression import TINY
 from isdg_opt.model.arrays import Array
 
-_NO_EVIDENCE, _CLEAR_EVIDENCE = 1.5, 5.0
-"""``|d|²`` over its variance is about 1 without sensor noise. At 2, both estimates err alike."""
+_EVIDENCE = (1.5, 5.0)
+"""``|d|²`` over its variance is about 1 without sensor noise, and at 2 both estimates err alike. Below the
+first figure there is no evidence, and above the second it is clear."""
+
+_EVIDENCE_IF_FILTERED = (0.75, 2.0)
+"""Less will do if the residuals have the short memory of filtered noise, which is evidence in itself."""
 
 _CHEAP = 1.3
 """Instruments that raise the variance by less than this factor cost too little to do without."""
@@ -40,12 +44,13 @@ class Choice(NamedTuple):
 
 
 def choose(
-    regressions: Regressions, lagged: Solution, lag: int, least_squares: Callable[[], Solution]
+    regressions: Regressions, lagged: Solution, memory: Memory, least_squares: Callable[[], Solution]
 ) -> Choice:
     """``least_squares`` takes a pass over the recording, so it is called only where the choice is open."""
     whole, strength = regressions.whole, lagged.weakest[0]
     # Correlated residuals under a law that explains nothing are no sensor noise, whatever d is.
-    lawless = (regressions.r_squared(regressions.least_squares) < _LAWLESS) & (lag > 1)
+    lawless = (regressions.r_squared(regressions.least_squares) < _LAWLESS) & (memory.lag > 1)
+    none, clear = _EVIDENCE_IF_FILTERED if memory.lag > 1 and memory.settled else _EVIDENCE
     # Each gain counts by how much of its control it moves, so that units do not matter.
     sizes = whole.control_sizes * ~lawless
     scale = np.outer(np.divide(1, sizes, out=0 * sizes, where=sizes > 0), whole.state_sizes).ravel()
@@ -58,13 +63,13 @@ def choose(
         share, reason = 1.0, "the law explains too little for instruments to correct"
     elif strength < WEAK:
         share, reason = 1.0, f"the instruments are weak (F = {strength:.2g})"
-    elif square(difference) > _CLEAR_EVIDENCE * square(lagged.replicates):
-        share, reason = _by_evidence(np.inf)
+    elif square(difference) > clear * square(lagged.replicates):
+        share, reason = _by_evidence(np.inf, none, clear)
     elif square(lagged.replicates) < _CHEAP * square(least_squares().replicates):
         share, reason = 0.0, "they guard against sensor noise at little cost in precision"
     else:
         share, reason = _by_evidence(
-            square(difference) / square(lagged.replicates - least_squares().replicates)
+            square(difference) / square(lagged.replicates - least_squares().replicates), none, clear
         )
 
     shares = np.where(lawless, 1.0, share)
@@ -76,13 +81,13 @@ def choose(
     return Choice(shares, reason, coefficients, plain.replicates + _capped(regressions, allowance))
 
 
-def _by_evidence(evidence: float) -> tuple[float, str]:
+def _by_evidence(evidence: float, none: float, clear: float) -> tuple[float, str]:
     """The share of least squares, from ``|d|²`` over its variance."""
-    if evidence >= _CLEAR_EVIDENCE:
+    if evidence >= clear:
         return 0.0, "sensor noise biases least squares"
-    if evidence <= _NO_EVIDENCE:
+    if evidence <= none:
         return 1.0, "the recording shows no sign of sensor noise on the states"
-    share = (_CLEAR_EVIDENCE - evidence) / (_CLEAR_EVIDENCE - _NO_EVIDENCE)
+    share = (clear - evidence) / (clear - none)
     return share, "there is some sign of sensor noise on the states"
 
 

@@ -82,8 +82,8 @@ def fit_law(regressions: Regressions, asked: str, lag: int | None, average: int 
     plain = cache(lambda: Solution.of(fits, edges, LEAST_SQUARES, None))
     if asked == "auto" and memory is None:
         chosen = chosen._replace(reason="too few samples have a usable instrument")
-    elif asked == "auto" and lag is None and average is None:
-        chosen = choose(regressions, solution, instrument.lag, plain)
+    elif asked == "auto" and memory is not None and lag is None and average is None:
+        chosen = choose(regressions, solution, memory, plain)
     strength = solution.weakest[0] if method == INSTRUMENTS else None
     if strength is not None:
         unbiased = solution.coefficients if strength >= WEAK else unbiased

@@ -59,6 +59,13 @@ class Result(Findings):
             "Q": [cost.Q if cost else np.zeros((0, 0)) for cost in costs],
             "R": [cost.R if cost else np.zeros((0, 0)) for cost in costs],
         }
+        if any(player.has_cross_term for player in self.players):
+            matrices["N"] = [
+                (np.zeros(system.B[player.index].shape) if cost.N is None else cost.N)
+                if cost
+                else np.zeros((0, 0))
+                for player, cost in zip(self.players, costs)
+            ]
         save_matrices(path, matrices | {"K_covariance": self.estimate and self.estimate.covariance})
 
     def to_html(self, level: float = 0.95) -> str:

@@ -14,11 +14,13 @@ from isdg_opt.checker.balls import (
     exact,
     identity,
     masked,
+    midpoint,
     norm,
     select,
     shortfall,
 )
 from isdg_opt.checker.game import ExactRules
+from isdg_opt.checker.outputs import output_weights
 from isdg_opt.checker.reading import require
 from isdg_opt.checker.tolerances import GAIN_TOLERANCE, NEGLIGIBLE, RESOLUTION, STRUCTURE_TOLERANCE
 
@@ -52,15 +54,30 @@ def check_linear(cost: Sequence[arb_mat], i: int, rules: ExactRules) -> None:
         require(holds[relation], "the cost breaks a linear condition of the structure")
 
 
-def structured(Q: arb_mat, H: arb_mat, allowed: np.ndarray) -> arb_mat:
+def structured(Q: arb_mat, i: int, rules: ExactRules) -> arb_mat:
     """The nearby ``H'WH``, with W ⪰ 0 and in its pattern exactly. Floating point can only round such a Q."""
-    gram, live = H * H.transpose(), allowed.diagonal()
-    W = congruence(gram.solve(H).transpose(), Q).mid()
+    H, allowed = rules.H, rules.patterns[0]
+    assert H is not None
+    live = allowed.diagonal()
+    if (
+        rules.crossed
+    ):  # The outputs may be dependent. Floating point suggests W, and the second fit refines it.
+        W = arb_mat(len(live), len(live))
+        for _ in range(2):
+            W += arb_mat(output_weights(midpoint(Q - congruence(H, W)), midpoint(H), allowed).tolist())
+        W = W.mid()
+    else:
+        W = congruence((H * H.transpose()).solve(H).transpose(), Q).mid()
     W = masked((W + W.transpose()) / 2, allowed & np.outer(live, live), 0 * W)
     if live.any():
         W += shortfall(select(W, live), identity(int(live.sum()))) * arb_mat(np.diag(live * 1).tolist())
     nearby = congruence(H, W)
     require(norm(nearby - Q) <= STRUCTURE_TOLERANCE * Q.trace() + TINY**0.5, "Q does not have the form H'WH")
+    if rules.crossed:  # R_ii is now the corner of H'WH, so it has to keep its own pattern.
+        m = len(rules.patterns[1 + i])
+        corner = select(nearby, np.arange(Q.nrows()) >= Q.nrows() - m).entries()
+        kept = all(free or entry.is_zero() for entry, free in zip(corner, rules.patterns[1 + i].flat))
+        require(kept, "the cost breaks the structure's zero pattern")
     return nearby
 
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 from flint import arb_mat
 
 from isdg_opt.checker import admissibility, optimality
-from isdg_opt.checker.balls import exact_symmetric, norm, upper
+from isdg_opt.checker.balls import exact_symmetric, norm, select, upper
 from isdg_opt.checker.game import ExactLoop, ExactRules, balanced_units
-from isdg_opt.checker.reading import Document, index, read_game, read_rules
+from isdg_opt.checker.reading import Document, index, numbers, read_game, read_rules, require
 
 
 class Claim:
@@ -21,11 +22,24 @@ class Claim:
         self.i, units = index(i, len(data[0].gains), "the player's index"), balanced_units(data)
         self.loops = [ExactLoop(game, i, units) for game in data]
         self.units = [units[0][: data[0].sizes[0]], *units[1:]]  # Those of Q and each R.
-        self.rules, self._cost = ExactRules(read_rules(rules, data[0].sizes), self.units), cost or {}
+        read, self._states = read_rules(rules, data[0].sizes, i), data[0].sizes[0]
+        if read.crossed is not None:
+            delayed = any(np.any(game.get("delay", 0)) for game in games)
+            require(not delayed, "no theorem covers a cross term under a delay")
+            self.units[0] = np.append(units[0], units[1 + i])
+        self.rules, self._cost = ExactRules(read, self.units), cost or {}
 
     @cached_property
     def cost(self) -> list[arb_mat]:
-        weights = zip((self._cost["Q"], *self._cost["R"]), self.units, strict=True)
+        first, R, n = self._cost["Q"], self._cost["R"], self._states
+        require(
+            ("N" in self._cost) == self.rules.crossed, "the cost and its structure differ in the cross term"
+        )
+        if self.rules.crossed:
+            m = len(self.units[1 + self.i])
+            N = numbers(self._cost["N"], (n, m), "N")
+            first = np.block([[numbers(first, (n, n), "Q"), N], [N.T, numbers(R[self.i], (m, m), "R_ii")]])
+        weights = zip((first, *R), self.units, strict=True)
         return [exact_symmetric(weight, powers, "a weight of the cost") for weight, powers in weights]
 
     def exact_forms(self, unweighted: Sequence[object] | None) -> list[list[arb_mat]]:
@@ -35,13 +49,20 @@ class Claim:
         """
         Q, rules, forms = self.cost[0], self.rules, []
         if rules.H is not None:
-            forms.append(admissibility.structured(Q, rules.H, rules.patterns[0]))
-            admissibility.check_linear([forms[0], *self.cost[1:]], self.i, rules)
+            forms.append(admissibility.structured(Q, self.i, rules))
+            admissibility.check_linear(self._with_first(forms[0]), self.i, rules)
         if unweighted is not None:
             singular = admissibility.without(self.cost, self.i, unweighted, rules)
             has_zero_row = any(Q[k, k].is_zero() for k in range(Q.nrows()))
             forms += [] if rules.forces_singular_Q or has_zero_row else [singular]
-        return [[form, *self.cost[1:]] for form in forms]
+        return list(map(self._with_first, forms))
+
+    def _with_first(self, first: arb_mat) -> list[arb_mat]:
+        """The cost with another Q. Another joint weight brings its own R_ii."""
+        cost = [first, *self.cost[1:]]
+        if self.rules.crossed:
+            cost[1 + self.i] = select(first, np.arange(first.nrows()) >= self._states)
+        return cost
 
     def check_cost(self, certificate: Document) -> tuple[float, float]:
         """The cost is admissible and reproduces the gain.

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from flint import arb, arb_mat
 
 from isdg_opt.checker.balancing import Exponents, Feedback, Floats, balancing_exponents
 from isdg_opt.checker.balls import congruence, exact, identity, twice_symmetric
+from isdg_opt.checker.outputs import forces_singular
 from isdg_opt.checker.reading import GameData, RulesData, Terms, require
 
 
@@ -49,6 +51,18 @@ class ExactLoop:
         # Q weighs ``state`` times the loop's state, which under a delay also holds the pending controls.
         self.state = arb_mat(np.eye(game.sizes[0], len(x)).tolist()) if game.pending else None
 
+    @cached_property
+    def signals(self) -> arb_mat:
+        """``[I; -K]``, which takes x to the state and the controls that a cross term joins."""
+        return arb_mat([*identity(self.F.nrows()).tolist(), *(-self.K).tolist()])
+
+    def residual(self, cost: Sequence[arb_mat], P: arb_mat) -> arb_mat:
+        """``RK - N' - B'P - Σ D'PG``, which is zero at the best response."""
+        residual, n = cost[1 + self.i] * self.K - self.coupling(P), P.nrows()
+        if cost[0].nrows() > n:
+            residual -= arb_mat([row[:n] for row in cost[0].tolist()[n:]])
+        return residual
+
     def operator(self, P: arb_mat) -> arb_mat:
         """``L(P) = F'P + PF + Σ G'PG``."""
         return sum((congruence(G, P) for G in self.G), twice_symmetric(P * self.F))
@@ -66,13 +80,22 @@ class ExactLoop:
         return twice_symmetric(sum((D * (Z * G.transpose()) for D, G in zip(self.D, self.G)), self.B * Z))
 
     def value_residual(self, cost: Sequence[arb_mat], P: arb_mat) -> arb_mat:
-        """``L(P) + Q + Σ K_j'R_j K_j``, which is zero at the cost's value matrix."""
+        """``L(P) + Q + Σ K_j'R_j K_j``, which is zero at the cost's value matrix.
+
+        A cross term adds ``-NK - K'N'``.
+        """
+        if cost[0].nrows() > P.nrows():
+            others = (congruence(K, R) for j, (K, R) in enumerate(zip(self.gains, cost[1:])) if j != self.i)
+            return sum(others, self.operator(P) + congruence(self.signals, cost[0]))
         Q = cost[0] if self.state is None else congruence(self.state, cost[0])
         return sum((congruence(K, R) for K, R in zip(self.gains, cost[1:])), self.operator(P) + Q)
 
 
 class ExactRules:
-    """Zero patterns, outputs H with ``Q = H'WH``, and homogeneous linear conditions."""
+    """Zero patterns, outputs H with ``Q = H'WH``, and homogeneous linear conditions.
+
+    If ``crossed``, the joint weight ``[[Q, N], [N', R_ii]]`` stands for Q, here and in every theorem.
+    """
 
     def __init__(self, rules: RulesData, units: Sequence[Exponents]) -> None:
         self.patterns, self.units, self.pattern_units, self.H = rules.patterns, units, list(units), None
@@ -80,7 +103,8 @@ class ExactRules:
             self.pattern_units[0] = np.frexp(np.abs(np.ldexp(rules.outputs, units[0])).max(axis=1))[1]
             self.H = exact(rules.outputs, -self.pattern_units[0], units[0], "the outputs")
         self.linear = [(self._balanced(terms), relation) for terms, relation in rules.linear]
-        self.forces_singular_Q = self.patterns[0].diagonal().sum() < len(units[0])
+        self.forces_singular_Q = forces_singular(rules.patterns[0], rules.outputs)
+        self.crossed = rules.crossed is not None
 
     def _balanced(self, terms: Terms) -> dict[tuple[int, int, int], arb]:
         return {

@@ -39,7 +39,7 @@ def corrected(proof: Document, name: str, powers: Exponents) -> arb_mat:
 
 
 def enclose_best_response(loop: ExactLoop, cost: Sequence[arb_mat], proof: Document) -> Enclosure:
-    """Prove ``P - tV ⪯ P* ⪯ P + tV``, and carry that to the gain by ``S*(K - K*) = RK - B'P* - Σ D'P*G``.
+    """Prove ``P - tV ⪯ P* ⪯ P + tV``, and carry that to the gain, as ``S*(K - K*)`` is the residual at P*.
 
     The proof gives P, nearly the cost's value under K, and a Lyapunov matrix V ≻ 0 with ``N = -L(V) ≻ 0``.
     """
@@ -49,7 +49,7 @@ def enclose_best_response(loop: ExactLoop, cost: Sequence[arb_mat], proof: Docum
     require(T is not None and definite(V), "the gains are not shown to be stabilising")
 
     R = cost[1 + loop.i]
-    residual = R * loop.K - loop.coupling(P)
+    residual = loop.residual(cost, P)
     S, S_V = (sum((congruence(D, M) for D in loop.D), 0 * R) for M in (P, V))
     S += R
 

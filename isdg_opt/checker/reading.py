@@ -95,17 +95,24 @@ def _extended(game: GameData, delays: Floats, player: int | None) -> GameData:
 
 
 class RulesData(NamedTuple):
-    """Where each weight may be non-zero, H in ``Q = H'WH``, and conditions ``terms (==, >=, >) 0``."""
+    """Where each weight may be non-zero, H in ``Q = H'WH``, and conditions ``terms (==, >=, >) 0``.
+
+    ``crossed`` is the player's index under a cross term. The first weight is then ``[[Q, N], [N', R_ii]]``.
+    """
 
     patterns: list[NDArray[np.bool_]]
     outputs: Floats | None
     linear: list[tuple[Terms, str]]
     custom: bool
     cut: bool
+    crossed: int | None
 
 
-def read_rules(rules: Document, sizes: Sequence[int]) -> RulesData:
+def read_rules(rules: Document, sizes: Sequence[int], player: int) -> RulesData:
     """With outputs, the first pattern is that of W."""
+    require(isinstance(rules.get("cross_term", False), bool), "cross_term is not true or false")
+    crossed = index(player, len(sizes) - 1, "the player's index") if rules.get("cross_term") else None
+    sizes = sizes if crossed is None else [sizes[0] + sizes[1 + crossed], *sizes[1:]]
     H = rules["outputs"]
     H = None if H is None else numbers(H, (len(H), sizes[0]), "the outputs")
     patterns = [
@@ -115,7 +122,7 @@ def read_rules(rules: Document, sizes: Sequence[int]) -> RulesData:
     require(all((mask == mask.T).all() for mask in patterns), "a pattern is not symmetric")
     linear = [(read_terms(row["terms"], sizes), row["relation"]) for row in rules["linear"]]
     require(all(row[1] in ("==", ">=", ">") for row in linear), "a linear condition has an unknown relation")
-    return RulesData(patterns, H, linear, bool(rules["custom"]), bool(rules["cut"]))
+    return RulesData(patterns, H, linear, bool(rules["custom"]), bool(rules["cut"]), crossed)
 
 
 def read_terms(listed: Sequence[Sequence[object]], sizes: Sequence[int]) -> Terms:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 from flint import arb, arb_mat
 
 from isdg_opt.checker.balls import (
@@ -13,6 +14,7 @@ from isdg_opt.checker.balls import (
     exact_symmetric,
     identity,
     masked,
+    midpoint,
     norm,
     relative_size,
     select,
@@ -26,12 +28,34 @@ from isdg_opt.checker.optimality import corrected, tolerance_radius
 from isdg_opt.checker.reading import Document, numbers, require
 from isdg_opt.checker.tolerances import GAIN_TOLERANCE, NEGLIGIBLE, RESOLUTION, STRUCTURE_TOLERANCE
 
+_FAILURE = "the witness does not pay under every cost"
+
 
 def bound_on_Q(loops: Sequence[ExactLoop], rules: ExactRules, witness: Document) -> float:
     """Theorem 2: ``λ_min(Q)`` is at most this share of the trace, in every cost of exactly these gains."""
     slacks, _ = _dual_slacks(loops, rules, witness, nearby=False)
+    if rules.crossed and rules.H is not None:
+        return _bound_along_a_direction(slacks, rules, rules.H)
     on_Q = slacks[0] if rules.H is None else (rules.H * rules.H.transpose()).solve(slacks[0])
     return _bound(slacks, rules, on_Q.trace(), GAIN_TOLERANCE)
+
+
+def _bound_along_a_direction(slacks: Sequence[arb_mat], rules: ExactRules, H: arb_mat) -> float:
+    """Theorem 2 where the outputs may be dependent, so that a singular W need not make H'WH singular.
+
+    With ``S = slack + s · trace ≻ 0`` and ``y = Hv``, ``v'H'WHv <= y'S⁻¹y <S, W> <= s y'S⁻¹y`` at unit trace.
+    Floating point suggests the direction v.
+    """
+    live, size = rules.patterns[0].diagonal(), float(norm(slacks[0]))
+    shift = max(2 * _shift(slacks, rules, size * RESOLUTION), size * RESOLUTION)
+    S = select(slacks[0] + shift * _trace(rules, 0), live)
+    require(definite(S), _FAILURE)
+    weighed = arb_mat([row for row, on in zip(H.tolist(), live) if on])
+    form = weighed.transpose() * S.solve(weighed)
+    v = arb_mat(np.linalg.eigh(midpoint(form))[1][:, :1].tolist())
+    bound = shift * congruence(v, form)[0, 0] / norm(v) ** 2
+    require(bound <= GAIN_TOLERANCE, _FAILURE)
+    return upper(bound)
 
 
 def bound_on_R(loops: Sequence[ExactLoop], rules: ExactRules, witness: Document) -> float:
@@ -46,17 +70,30 @@ def bound_on_R(loops: Sequence[ExactLoop], rules: ExactRules, witness: Document)
 
 
 def _bound(slacks: Sequence[arb_mat], rules: ExactRules, strength: arb, limit: float) -> float:
-    """``s / strength``, where each dual slack plus s times the trace is definite. tr Q is ``<W, HH'>``."""
-    failure, shift = "the witness does not pay under every cost", 0.0
-    require(strength > 0, failure)
-    for w, (slack, allowed) in enumerate(zip(slacks, rules.patterns)):
-        trace = identity(len(allowed)) if w or rules.H is None else rules.H * rules.H.transpose()
-        if (live := allowed.diagonal()).any():
-            shift = max(
-                shift, shortfall(select(slack, live), select(trace, live), float(strength) * limit / 2)
-            )
-    require(shift / strength <= limit, failure)
+    """``s / strength``, where each dual slack plus s times the trace is definite."""
+    require(strength > 0, _FAILURE)
+    shift = _shift(slacks, rules, float(strength) * limit / 2)
+    require(shift / strength <= limit, _FAILURE)
     return upper(shift / strength)
+
+
+def _shift(slacks: Sequence[arb_mat], rules: ExactRules, wanted: float) -> float:
+    """A small s for which each dual slack plus s times the trace is definite."""
+    shift = 0.0
+    for w, (slack, allowed) in enumerate(zip(slacks, rules.patterns)):
+        if (live := allowed.diagonal()).any():
+            shift = max(shift, shortfall(select(slack, live), select(_trace(rules, w), live), wanted))
+    return shift
+
+
+def _trace(rules: ExactRules, w: int) -> arb_mat:
+    """The T with ``tr(weight) = <T, W>``. For more outputs than signals, only its allowed part is definite."""
+    allowed = rules.patterns[w]
+    if w or rules.H is None:
+        return identity(len(allowed))
+    gram = rules.H * rules.H.transpose()
+    in_blocks = rules.crossed and ((allowed @ allowed) == allowed).all()
+    return masked(gram, allowed, 0 * gram) if in_blocks else gram
 
 
 def _dual_slacks(
@@ -66,8 +103,15 @@ def _dual_slacks(
 
     With ``nearby``, that includes costs which meet the gains and linear conditions only to the tolerances.
     """
-    parts = [_falls(loop, proof, nearby) for loop, proof in zip(loops, witness["conditions"], strict=True)]
+    pairs = zip(loops, witness["conditions"], strict=True)
+    parts = [_falls(loop, proof, nearby, rules.crossed) for loop, proof in pairs]
     slacks, allowance = [sum(blocks[1:], blocks[0]) for blocks in zip(*parts)], arb(0)
+
+    if rules.crossed:  # R_ii stands in two weights, so any part of its slack may move from one to the other.
+        own, n = 1 + loops[0].i, loops[0].F.nrows()
+        shared = exact_symmetric(witness["shared"], -rules.units[own], "the shared slack")
+        slacks[0] += congruence(arb_mat(np.eye(slacks[0].nrows())[n:].tolist()), shared)
+        slacks[own] -= shared
 
     multipliers = numbers(witness["multipliers"], (len(rules.linear),), "the multipliers").tolist()
     for (terms, relation), multiplier in zip(rules.linear, multipliers):
@@ -87,7 +131,7 @@ def _dual_slacks(
     return slacks, allowance
 
 
-def _falls(loop: ExactLoop, proof: Document, nearby: bool) -> list[arb_mat]:
+def _falls(loop: ExactLoop, proof: Document, nearby: bool, crossed: bool) -> list[arb_mat]:
     """Lower bounds on the first-order falls in the second moments of the state and of each player's controls.
 
     The change Δ of the gain gives ``Z = ΔX``, and the state's moment changes by δX with
@@ -120,5 +164,10 @@ def _falls(loop: ExactLoop, proof: Document, nearby: bool) -> list[arb_mat]:
 
     weighed = state if loop.state is None else congruence(loop.state.transpose(), state)
     falls = [weighed, *(congruence(K.transpose(), state) for K in loop.gains)]
+    if crossed:  # The state and the own controls fall together, and Z itself meets N.
+        n, signals = len(x), np.eye(len(x) + len(u))
+        on_N = arb_mat(signals[:, n:].tolist()) * Z * arb_mat(signals[:n].tolist())
+        falls[0] = congruence(loop.signals.transpose(), state) + twice_symmetric(on_N)
+        falls[1 + loop.i] = 0 * own
     falls[1 + loop.i] += own
     return falls

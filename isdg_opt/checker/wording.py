@@ -7,34 +7,61 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from isdg_opt.checker.reading import Document, Terms, read_rules, require
+from isdg_opt.checker.reading import Document, RulesData, Terms, read_rules, require
 
 _LISTED = 12
 """A longer list is cut short, and says how many it leaves out."""
 
 
-def describe_rules(game: Document, rules: Document) -> str:
+JOINT_WEIGHT = "[[Q, N], [N', R_ii]]"
+
+
+def describe_rules(game: Document, player: int, rules: Document) -> str:
     """The class of costs and any delays, from a result file's ``game`` and a player's ``rules``."""
     names = [game["states"], *game["controls"]]
-    patterns, H, linear, custom, _ = read_rules(rules, list(map(len, names)))
-    labels, rows = ["Q", *(f"R on {player}" for player in game["players"])], list(names)
     require(len(names) == 1 + len(game["players"]), "the names are not the game's")
-    parts = []
-    if H is not None:
-        outputs = [_sum([(c, name) for c, name in zip(row, names[0]) if c]) for row in H]
-        parts.append(
-            f"Q = H'WH for the outputs {_listed([f'y{k + 1} = {y}' for k, y in enumerate(outputs)])}"
-        )
-        labels[0], rows[0] = "W", [f"y{k + 1}" for k in range(len(H))]
-    parts += [_pattern(*each) for each in zip(labels, rows, patterns) if not each[2].all()]
-    if linear:
-        parts.append(_listed([_condition(terms, relation, names) for terms, relation in linear]))
-    if custom:
-        parts.append("your own nonlinear constraints")
-    admissible = "semidefinite weights, with a definite one on the player's own controls"
-    costs = f"only those with {'; '.join(parts)}" if parts else f"all {admissible}"
+    read = read_rules(rules, list(map(len, names)), player)
+    admissible = "semidefinite weights, a definite R_ii on the player's own controls and no cross term"
+    if read.crossed is not None:
+        admissible = f"a cross term N, semidefinite weights {JOINT_WEIGHT} and R_ij, and a definite R_ii"
+    parts = _restrictions(read, names, game["players"])
+    costs = f"only those with {'; '.join(parts)}; and with" if parts else "all with"
     delays = [f"{delay:g} for {name}" for delay, name in zip(game.get("delay", ()), game["players"]) if delay]
-    return f"Costs considered: {costs}." + f" Delays in steps: {', '.join(delays)}." * bool(delays)
+    return f"Costs considered: {costs} {admissible}." + f" Delays in steps: {', '.join(delays)}." * bool(
+        delays
+    )
+
+
+def cross_term_hint(games: Sequence[Document], rules: Document) -> str:
+    """What to add to the verdict ``infeasible``, where a cross term was not considered and could be."""
+    if rules.get("cross_term") or any(np.any(game.get("delay", 0)) for game in games):
+        return ""
+    return (
+        "A weight on an acceleration, or on another output that includes the control, is a cross term and "
+        "could explain the gain: try Structure(cross_term=True), or --cross-term."
+    )
+
+
+def _restrictions(rules: RulesData, names: Sequence[Sequence[str]], players: Sequence[str]) -> list[str]:
+    n, H, patterns = len(names[0]), rules.outputs, list(rules.patterns)
+    labels, rows, parts = ["Q", *(f"R on {player}" for player in players)], list(names), []
+    signals = [*names[0], *(() if rules.crossed is None else names[1 + rules.crossed])]
+    if H is not None:
+        outputs = [
+            f"y{k + 1} = {_sum([(c, s) for c, s in zip(row, signals) if c])}" for k, row in enumerate(H)
+        ]
+        first = "Q" if rules.crossed is None else JOINT_WEIGHT
+        parts.append(f"{first} = H'WH for the outputs {_listed(outputs)}")
+        labels[0], rows[0] = "W", [f"y{k + 1}" for k in range(len(H))]
+    elif rules.crossed is not None:
+        joint, own = patterns[0], 1 + rules.crossed
+        patterns[0], patterns[own] = joint[:n, :n], patterns[own] & joint[n:, n:]
+        if zeros := [f"[{signals[a]},{signals[n + b]}]" for a, b in np.argwhere(~joint[:n, n:])]:
+            parts.append(f"N zero at {_listed(zeros)}")
+    parts += [_pattern(*each) for each in zip(labels, rows, patterns) if not each[2].all()]
+    if rules.linear:
+        parts.append(_listed([_condition(*row, [signals, *names[1:]], n) for row in rules.linear]))
+    return parts + ["your own nonlinear constraints"] * rules.custom
 
 
 def _pattern(label: str, names: Sequence[str], allowed: NDArray[np.bool_]) -> str:
@@ -52,8 +79,13 @@ def _pattern(label: str, names: Sequence[str], allowed: NDArray[np.bool_]) -> st
     return f"{label} {' and '.join(facts)}"
 
 
-def _condition(terms: Terms, relation: str, names: Sequence[Sequence[str]]) -> str:
-    named = [(c, f"{'R' if w else 'Q'}[{names[w][a]},{names[w][b]}]") for (w, a, b), c in terms.items() if c]
+def _condition(terms: Terms, relation: str, names: Sequence[Sequence[str]], n: int) -> str:
+    """``names[0]`` has the n states, and then the controls of a cross term."""
+    totals: dict[str, float] = {}
+    for (w, a, b), coefficient in terms.items():
+        name = f"{'R' if w or a >= n else 'N' if b >= n else 'Q'}[{names[w][a]},{names[w][b]}]"
+        totals[name] = totals.get(name, 0.0) + coefficient
+    named = [(c, name) for name, c in totals.items() if c]
     left, right = [(c, name) for c, name in named if c > 0], [(-c, name) for c, name in named if c < 0]
     return f"{_sum(left)} {'=' if relation == '==' else relation} {_sum(right)}"
 

@@ -47,7 +47,7 @@ def function(texts: list[str], option: str) -> dict[str, float]:
 
 
 def ratio(text: str) -> tuple[str, str]:
-    match = re.fullmatch(r"(.*\])\s*/\s*([QR]\[.*)", text.strip())
+    match = re.fullmatch(r"(.*\])\s*/\s*([QRN]\[.*)", text.strip())
     if not match:
         raise InputError(f"--ratio {text!r} must have the form ENTRY/ENTRY, such as 'Q[x1]/R[u1]'.")
     return match[1], match[2]
@@ -91,7 +91,9 @@ def players(system: System, texts: list[str] | None) -> list[int] | None:
     return [known[text] for text in texts] if texts else None
 
 
-def structure(path: str | None, diagonal: bool, cross_weights: bool) -> Structure | list[Structure]:
+def structure(
+    path: str | None, diagonal: bool, cross_weights: bool, cross_term: bool = False
+) -> Structure | list[Structure]:
     """A file has the arguments of ``Structure``, or a list of them under ``players``. The flags add to it."""
     from isdg_opt.io.documents import read_json, read_toml
 
@@ -102,6 +104,7 @@ def structure(path: str | None, diagonal: bool, cross_weights: bool) -> Structur
     flags: dict[str, Any] = ({"diagonal": True} if diagonal else {}) | (
         {} if cross_weights else {"cross_weights": False}
     )
+    flags |= {"cross_term": True} if cross_term else {}
 
     def one(given: Any) -> Structure:
         if not isinstance(given, dict):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +14,9 @@ from isdg_opt.checker.stability import proves_stable
 from isdg_opt.errors import ConvergenceError
 from isdg_opt.forward.lyapunov import ACCURACY, Lyapunov
 from isdg_opt.forward.plant import Plant
-from isdg_opt.model.arrays import Array, symmetric
-from isdg_opt.tolerances import EPSILON, GAIN_TOLERANCE, RESOLUTION
+from isdg_opt.model.arrays import Array, least_eigenvalue, symmetric
+from isdg_opt.model.cost import is_definite
+from isdg_opt.tolerances import EPSILON, GAIN_TOLERANCE, RESOLUTION, ROUND_OFF
 
 _POLICY_STEPS = 80
 """Far from the answer a step only halves the error, and near it squares it."""
@@ -27,6 +30,9 @@ class ClosedLoop:
 
     A cost is given as ``blocks``: Q, then the weight on each player's controls. Player i's gain is the best
     response exactly when ``R_ii K_i = B_i'P + Σ D_ki'P G_k``, where P is the cost's value matrix.
+
+    Under a cross term the first block is ``[[Q, N], [N', R_ii]]``, and the right side gains N'. Where a method
+    is not told i, that is the plant's ``crossed``.
     """
 
     def __init__(self, plant: Plant, K: Array) -> None:
@@ -52,19 +58,34 @@ class ClosedLoop:
         K[self.plant.inputs[i]] = gain
         return ClosedLoop(self.plant, K)
 
-    def weight(self, blocks: Sequence[Array]) -> Array:
-        """``Q + Σ K_j'R_j K_j``, the running cost as a function of the state."""
+    def with_cross_term(self, crossed: int | None) -> ClosedLoop:
+        """The same loop, for the costs of a player with a cross term."""
+        loop = copy(self)
+        loop.plant = replace(self.plant, crossed=crossed)
+        return loop
+
+    def weight(self, blocks: Sequence[Array], i: int | None = None) -> Array:
+        """``Q - NK_i - K_i'N' + Σ K_j'R_j K_j``, the running cost as a function of the state."""
+        if self._has_cross_term(blocks):
+            i = self.plant.crossed if i is None else i
+            T = self._signals(i)
+            others = (self.gain(j).T @ R @ self.gain(j) for j, R in enumerate(blocks[1:]) if j != i)
+            return symmetric(T.T @ blocks[0] @ T + sum(others))
         Q = np.pad(blocks[0], (0, self.plant.pending)) if self.plant.pending else blocks[0]
         return Q + sum(self.gain(j).T @ R @ self.gain(j) for j, R in enumerate(blocks[1:]))
 
     def moments(self, Y: Array) -> list[Array]:
         """The adjoint of ``weight``: what Q and each R see of the second moment Y, or of each in a stack."""
-        weighed = self.plant.weighed
-        return [Y[..., weighed, weighed], *(self.K[own] @ Y @ self.K[own].T for own in self.plant.inputs)]
+        weighed, i = self.plant.weighed, self.plant.crossed
+        blocks = [Y[..., weighed, weighed], *(self.K[own] @ Y @ self.K[own].T for own in self.plant.inputs)]
+        if i is not None:
+            T = self._signals(i)
+            blocks[0], blocks[1 + i] = T @ Y @ T.T, 0 * blocks[1 + i]
+        return blocks
 
-    def value(self, blocks: Sequence[Array]) -> Array:
+    def value(self, blocks: Sequence[Array], i: int | None = None) -> Array:
         """The P for which ``x'Px`` is the expected cost from x."""
-        return self.lyapunov.solve(self.weight(blocks))
+        return self.lyapunov.solve(self.weight(blocks, i))
 
     def coupling(self, P: Array, inputs: slice) -> Array:
         """``B'P + Σ D_k'P G_k`` for some inputs."""
@@ -79,13 +100,42 @@ class ClosedLoop:
         return (D[:, :, rows].swapaxes(1, 2) @ P @ D[:, :, columns]).sum(axis=0)
 
     def residual(self, i: int, blocks: Sequence[Array], P: Array) -> Array:
-        """``R_ii K_i - B_i'P - Σ D_ki'P G_k``, which is ``M_i θ`` as a matrix."""
-        return blocks[1 + i] @ self.gain(i) - self.coupling(P, self.plant.inputs[i])
+        """``R_ii K_i - N' - B_i'P - Σ D_ki'P G_k``, which is ``M_i θ`` as a matrix."""
+        residual = blocks[1 + i] @ self.gain(i) - self.coupling(P, self.plant.inputs[i])
+        return residual - self._cross_term(blocks) if self._has_cross_term(blocks) else residual
+
+    def _has_cross_term(self, blocks: Sequence[Array]) -> bool:
+        return len(blocks[0]) > len(self.F)
+
+    def _cross_term(self, blocks: Sequence[Array]) -> Array:
+        """N', which is m_i×n."""
+        return blocks[0][len(self.F) :, : len(self.F)]
+
+    def _signals(self, i: int | None) -> Array:
+        """``[I; -K_i]``, which takes x to the state and the controls that a cross term joins."""
+        assert i is not None
+        return np.vstack([np.eye(len(self.F)), -self.gain(i)])
 
     def stiffness(self, i: int, blocks: Sequence[Array], P: Array) -> Array:
         """``R_ii + Σ D_ki'P D_ki``, which turns a change of gain into a residual."""
         own = self.plant.inputs[i]
         return blocks[1 + i] + self.curvature(P, own, own)
+
+    def is_convex(self, i: int, blocks: Sequence[Array], P: Array) -> bool:
+        """The second-order condition: ``stiffness`` is positive definite, by more than its round-off."""
+        S, R, D = (
+            self.stiffness(i, blocks, P),
+            blocks[1 + i],
+            np.abs(self.plant.D[:, :, self.plant.inputs[i]]),
+        )
+        terms = np.abs(R.diagonal()) + (np.abs(P) @ D * D).sum(axis=(0, 1))
+        if not (np.isfinite(S).all() and (terms > 0).all()):
+            return False
+        least = np.linalg.eigvalsh(S / np.sqrt(np.outer(terms, terms)))[0]
+        # A definite R_ii and a semidefinite rest need no margin.
+        return bool(
+            least > RESOLUTION or (least > 0 and is_definite(R) and least_eigenvalue(S - R) >= -ROUND_OFF)
+        )
 
     def improvement(self, i: int, blocks: Sequence[Array], P: Array) -> Array:
         """The change of K_i in one step of policy iteration."""
@@ -116,6 +166,8 @@ class ClosedLoop:
         """
         own, everyone = self.plant.inputs[i], slice(None)
         slope = np.vstack([R @ self.gain(j) for j, R in enumerate(blocks[1:])]) - self.coupling(P, everyone)
+        if self._has_cross_term(blocks):
+            slope[own] -= self._cross_term(blocks)
         direct = self.curvature(P, own, everyone)
         direct[:, own] += blocks[1 + i]
         total = direct.T @ self.unit_changes(i) - 2 * slope @ adjoints
@@ -127,7 +179,8 @@ def best_response(loop: ClosedLoop, i: int, blocks: Sequence[Array]) -> ClosedLo
     least, stalls, floor = np.inf, 0, 4 * EPSILON * np.linalg.norm(loop.K)
     for _ in range(_POLICY_STEPS):
         try:
-            step = loop.improvement(i, blocks, loop.value(blocks))
+            P = loop.value(blocks, i)
+            step = loop.improvement(i, blocks, P)
         except np.linalg.LinAlgError:
             break
         loop = loop.with_gain(i, loop.gain(i) + step)
@@ -136,10 +189,12 @@ def best_response(loop: ClosedLoop, i: int, blocks: Sequence[Array]) -> ClosedLo
         size, scale = float(np.linalg.norm(step)), np.linalg.norm(loop.gain(i))
         least, stalls = min(least, size), stalls + (least <= size <= _QUADRATIC * scale)
         if size <= 10 * RESOLUTION * scale + floor or stalls == 3:  # Converged, or down to round-off.
+            if not loop.is_convex(i, blocks, P):
+                break
             return loop
     raise ConvergenceError(
         f"No stabilising best response was found for player {i + 1}. "
-        "The cost may leave a mode on the stability boundary unweighted."
+        "The cost may leave a mode on the stability boundary unweighted, or have no minimum."
     )
 
 

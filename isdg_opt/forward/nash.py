@@ -13,11 +13,12 @@ from scipy.linalg import block_diag
 from isdg_opt.errors import ConvergenceError
 from isdg_opt.forward.delay import Extended
 from isdg_opt.forward.delayed_nash import delayed_equilibrium
+from isdg_opt.forward.first_loop import SMALL_SHARE, first_loop
 from isdg_opt.forward.loop import ClosedLoop, best_response, relative_gap
 from isdg_opt.forward.plant import Plant, input_slices, value_factor
 from isdg_opt.forward.sampling import default_step, has_delay, sampled
-from isdg_opt.forward.stability import balanced_loop, require_stable, stabilizing_loop, value_matrix
-from isdg_opt.forward.units import Units, balance
+from isdg_opt.forward.stability import balanced_loop, require_stable, value_matrix
+from isdg_opt.forward.units import Units
 from isdg_opt.model.arrays import Array, MatricesLike, as_number, frozen
 from isdg_opt.model.cost import Cost, as_costs
 from isdg_opt.model.system import System, as_gains, as_system
@@ -29,9 +30,6 @@ _ACCEPTED = RANK_TOLERANCE
 
 _NEAR = _ACCEPTED**0.5
 """From this residual, one step of Newton's method is enough."""
-
-_SMALL_SHARE = GAIN_TOLERANCE**0.5
-"""A share that is clearly not zero, and changes little."""
 
 _VANISHED = 1e-60
 """A gain this small is the limit of an iteration towards zero."""
@@ -80,7 +78,9 @@ def solve_nash(
 
     Args:
         system: the plant.
-        costs: one for each player.
+        costs: one for each player. R_ii may be singular in discrete time, and a cost that is marked
+            ``indefinite`` may have any sign. Each player's ``R_ii + Σ D'PD``, to which discrete time adds
+            ``B'PB``, is checked to be positive definite, so that every gain is the one minimum of its cost.
         start: stabilising gains to start from, one for each player.
         dt: for a continuous-time system with delays, the step for which each control is held. By default it
             is the largest power of ten that is at most a tenth of the longest delay. Use the recording's.
@@ -92,12 +92,20 @@ def solve_nash(
     if has_delay(system):
         return _with_delays(system, costs, start, dt)
     with np.errstate(all="ignore"):
-        loop, units = _first_loop(Plant.of(system), costs) if start is None else balanced_loop(system, start)
+        loop, units = first_loop(Plant.of(system), costs) if start is None else balanced_loop(system, start)
         require_stable(loop, "The gains in start do")
-        weights = [units.balanced(cost.blocks) for cost in costs]
+        weights = [units.weights(cost) for cost in costs]
+        failing: list[int] = []
         for method, point in _candidates(_Point(loop, weights), newton_first=start is not None):
-            if point.converged:
+            if point.converged and not point.without_minimum:
                 return _solution(point, units, value_factor(system), method)
+            failing = failing or point.without_minimum
+    if failing:
+        raise ConvergenceError(
+            f"No equilibrium was found: the second-order condition fails for {system.players[failing[0]]}. "
+            f"R_ii + {'B' if system.discrete else 'D'}'P{'B' if system.discrete else 'D'} is not positive "
+            "definite at the gains that were reached, so that cost has no minimum there, or no single one."
+        )
     raise ConvergenceError(
         "No stabilising equilibrium was found, which does not show that none exists. Try other gains as "
         "start, and check that the costs weigh every mode on the stability boundary."
@@ -116,7 +124,7 @@ def _with_delays(
     residuals = []
     for i, cost in enumerate(costs):
         loop, units = Extended.of(game, K, i).balanced()
-        W = loop.weight(units.balanced(cost.blocks))
+        W = loop.weight(units.weights(cost))
         residuals.append(relative_gap(loop.lyapunov(loop.lyapunov.solve(W)) + W, W))
     return NashSolution(
         gains=gains,
@@ -141,9 +149,7 @@ def check_equilibrium(
     K, gaps = np.vstack(as_gains(system, gains)), []
     for i, cost in enumerate(as_costs(system, costs)):
         own, units = Extended.of(system, K, i).balanced() if has_delay(system) else (loop, units)
-        gaps.append(
-            gain_gap(own, units, i, units.balanced(cost.blocks)) if loop.stable and own.stable else np.inf
-        )
+        gaps.append(gain_gap(own, units, i, units.weights(cost)) if loop.stable and own.stable else np.inf)
     return EquilibriumCheck(max(gaps) <= as_number(tolerance, "tolerance"), loop.stable, gaps)
 
 
@@ -162,7 +168,9 @@ class _Point:
 
     def __init__(self, loop: ClosedLoop, weights: list[list[Array]]) -> None:
         self.loop, self.weights = loop, weights
-        self.values = loop.lyapunov.solve(np.array([loop.weight(blocks) for blocks in weights]))
+        self.values = loop.lyapunov.solve(
+            np.array([loop.weight(blocks, i) for i, blocks in enumerate(weights)])
+        )
         self.residual = np.vstack([loop.residual(i, weights[i], P) for i, P in enumerate(self.values)])
 
     def at(self, K: Array, plant: Plant | None = None) -> _Point | None:
@@ -192,6 +200,11 @@ class _Point:
         inputs = self.loop.plant.inputs
         return max(float(np.linalg.norm(self.step[own]) / (np.linalg.norm(K[own]) + floor)) for own in inputs)
 
+    @cached_property
+    def without_minimum(self) -> list[int]:
+        """The players whose second-order condition fails."""
+        return [i for i, P in enumerate(self.values) if not self.loop.is_convex(i, self.weights[i], P)]
+
     @property
     def converged(self) -> bool:
         """Whether the residual is small, and not just because the gains creep to the stability boundary."""
@@ -200,7 +213,7 @@ class _Point:
             return False
         identity = np.eye(len(self.loop.F))
         here, there = (np.trace(point.loop.lyapunov.solve(identity)) for point in (self, following))
-        return bool(abs(there - here) <= _SMALL_SHARE * here)
+        return bool(abs(there - here) <= SMALL_SHARE * here)
 
 
 def _candidates(start: _Point, newton_first: bool) -> Iterator[tuple[str, _Point]]:
@@ -286,35 +299,23 @@ def _homotopy(start: _Point) -> _Point:
     return start
 
 
-def _first_loop(plant: Plant, costs: Sequence[Cost]) -> tuple[ClosedLoop, Units]:
-    """A stable loop, balanced with ``sqrt(Q/R)`` in place of the unknown gains, whose units it has."""
-    guess = [
-        np.outer(cost.R[i].diagonal() ** -0.5, np.abs(cost.Q.diagonal()) ** 0.5)
-        for i, cost in enumerate(costs)
-    ]
-    units = balance([plant], [np.vstack(guess)])
-    weights = _team_weights([units.balanced(cost.blocks) for cost in costs])
-    return stabilizing_loop(units.plant(plant), weights), units
-
-
-def _team_weights(weights: list[list[Array]]) -> list[Array]:
-    scaled = [[block / np.trace(blocks[1 + i]) for block in blocks] for i, blocks in enumerate(weights)]
-    Q = np.sum([blocks[0] for blocks in scaled], axis=0)
-    R = block_diag(*(blocks[1 + i] for i, blocks in enumerate(scaled)))
-    return [Q + _SMALL_SHARE * (np.trace(Q) or 1.0) / len(Q) * np.eye(len(Q)), R]
-
-
 def _solution(point: _Point, units: Units, factor: float, method: str) -> NashSolution:
     loop = point.loop
     K, step = loop.K / units.gain, point.step / units.gain
     for own, blocks in zip(loop.plant.inputs, point.weights):
         # Iteration only approaches the zero gain of a player who does not weigh the state.
-        if not blocks[0].any() and np.linalg.norm(loop.K[own]) < _TARGET * np.linalg.norm(loop.K) + _VANISHED:
+        if (
+            not blocks[0][: len(loop.F)].any()
+            and np.linalg.norm(loop.K[own]) < _TARGET * np.linalg.norm(loop.K) + _VANISHED
+        ):
             K[own] = step[own] = 0
     riccati = []
-    for P, blocks in zip(point.values, point.weights):
-        W = loop.weight(blocks)
-        riccati.append(relative_gap(loop.lyapunov(P) + W, np.maximum(np.abs(W), np.abs(P @ loop.F))))
+    for i, (P, blocks) in enumerate(zip(point.values, point.weights)):
+        W, n = loop.weight(blocks, i), len(P)
+        terms = np.maximum(np.abs(W), np.abs(P @ loop.F))
+        if len(blocks[0]) > n:  # A cross term can cancel Q in W.
+            terms = np.maximum(terms, np.abs(blocks[0][:n, :n]))
+        riccati.append(relative_gap(loop.lyapunov(P) + W, terms))
     return NashSolution(
         gains=[frozen(K[own]) for own in loop.plant.inputs],
         values=[frozen(factor * units.original([P])[0]) for P in point.values],

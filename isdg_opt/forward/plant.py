@@ -30,6 +30,8 @@ class Plant:
     discrete: bool
     pending: int = 0
     """How many of the last states are pending controls, which Q does not weigh. See ``forward.delay``."""
+    crossed: int | None = None
+    """In a player's inverse problem with a cross term, that player. See ``ClosedLoop``."""
 
     @classmethod
     def of(cls, system: System) -> Plant:

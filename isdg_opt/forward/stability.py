@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from isdg_opt.errors import ConvergenceError, UnstableError
+from isdg_opt.errors import ConvergenceError, InputError, UnstableError
 from isdg_opt.forward.delay import Extended
 from isdg_opt.forward.loop import ClosedLoop
 from isdg_opt.forward.plant import Plant, value_factor
 from isdg_opt.forward.units import Units
 from isdg_opt.model.arrays import Array, MatricesLike
-from isdg_opt.model.cost import Weights, require_shape
-from isdg_opt.model.system import System, as_gains, as_system
+from isdg_opt.model.cost import Weights, joint_blocks, require_shape
+from isdg_opt.model.system import System, as_gains, as_player, as_system
 from isdg_opt.tolerances import DEFINITE, ROUND_OFF
 
 
@@ -52,7 +52,7 @@ def require_stable(loop: ClosedLoop, subject: str = "The gains K do") -> ClosedL
     return loop
 
 
-def value_matrix(system: System, gains: MatricesLike, cost: Weights) -> Array:
+def value_matrix(system: System, gains: MatricesLike, cost: Weights, player: int | None = None) -> Array:
     """Solve ``F'P + PF + Σ G'PG + Q + Σ K_j'R_j K_j = 0``, or its discounted or discrete-time form.
 
     ``x'Px`` is the expected cost from x, without additive noise and with no control pending. The loop must be
@@ -61,15 +61,24 @@ def value_matrix(system: System, gains: MatricesLike, cost: Weights) -> Array:
     Args:
         system: the plant.
         gains: each player's K_j, for ``u_j = -K_j x``.
-        cost: Q and each R_j.
+        cost: Q, each R_j, and any cross term N, which adds ``-NK_i - K_i'N'`` to Q.
+        player: i, counting from 0. It is needed only where N could multiply several players' controls.
     """
     loop, units = balanced_loop(system, gains)
-    P = require_stable(loop).value(units.balanced(require_shape(system, cost, "cost").blocks))
+    N, crossed = require_shape(system, cost, "cost").N, None
+    if N is not None and N.any():
+        crossed = cost._crossed if player is None else as_player(system, player)
+        if crossed is None:
+            raise InputError(
+                "This cost's N could multiply several players' controls. Say whose, with player."
+            )
+    blocks = units.with_cross_term(crossed).balanced(joint_blocks(cost, crossed))
+    P = require_stable(loop).value(blocks, crossed)
     weighed = loop.plant.weighed
     return value_factor(system) * units.original([P[weighed, weighed]])[0]
 
 
-def noise_cost(system: System, gains: MatricesLike, cost: Weights) -> float:
+def noise_cost(system: System, gains: MatricesLike, cost: Weights, player: int | None = None) -> float:
     """What additive noise costs: per unit of time in the long run, or in total under a discount.
 
     The discounted cost from x is ``x'Px`` plus this number.
@@ -77,9 +86,10 @@ def noise_cost(system: System, gains: MatricesLike, cost: Weights) -> float:
     Args:
         system: the plant.
         gains: each player's K_j, for ``u_j = -K_j x``.
-        cost: Q and each R_j.
+        cost: Q, each R_j, and any cross term N, which adds ``-NK_i - K_i'N'`` to Q.
+        player: i, counting from 0. It is needed only where N could multiply several players' controls.
     """
-    P = value_matrix(system, gains, cost)
+    P = value_matrix(system, gains, cost, player)
     rate = 0.0 if system.E is None else float(np.trace(system.E.T @ P @ system.E))
     return rate / system.discount if system.discount else rate
 

@@ -12,6 +12,7 @@ from isdg_opt.checker.balancing import Feedback, balancing_exponents
 from isdg_opt.forward.plant import Plant
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import layout
+from isdg_opt.model.cost import Weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +23,20 @@ class Units:
     input: Array
     inputs: tuple[slice, ...]
     weighed: slice
+    crossed: int | None = None
+    """The player whose controls the first weight covers, after the states, under a cross term."""
 
     def plant(self, plant: Plant) -> Plant:
         states, inputs = self.state / self.state[:, None], self.input / self.state[:, None]
-        return replace(plant, A=plant.A * states, B=plant.B * inputs, C=plant.C * states, D=plant.D * inputs)
+        A, B, C, D = plant.A * states, plant.B * inputs, plant.C * states, plant.D * inputs
+        return replace(plant, A=A, B=B, C=C, D=D, crossed=self.crossed)
+
+    def with_cross_term(self, crossed: int | None) -> Units:
+        return self if crossed == self.crossed else replace(self, crossed=crossed)
+
+    def weights(self, cost: Weights) -> list[Array]:
+        """The balanced blocks of a cost, with its own cross term if it has one."""
+        return self.with_cross_term(cost._crossed).balanced(cost.blocks)
 
     @cached_property
     def gain(self) -> Array:
@@ -35,7 +46,8 @@ class Units:
     @cached_property
     def scales(self) -> list[Array]:
         """The units of the rows of Q and of each R."""
-        return [self.state[self.weighed], *(self.input[own] for own in self.inputs)]
+        state, inputs = self.state[self.weighed], [self.input[own] for own in self.inputs]
+        return [state if self.crossed is None else np.append(state, inputs[self.crossed]), *inputs]
 
     @cached_property
     def stretch(self) -> Array:

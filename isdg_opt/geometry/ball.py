@@ -83,7 +83,7 @@ def _search(section: Section, facets: Array | None) -> tuple[Array, float, float
 
 def _axes(section: Section) -> Array:
     """The hull's directions, orthonormal in the user's units. Sorted rows keep graded units accurate."""
-    lifted = section.coordinates(section.directions).T
+    lifted = section.measured(section.coordinates(section.directions)).T
     lifted = lifted[np.argsort(-np.abs(lifted).max(axis=1))]
     triangle, order = scipy.linalg.qr(lifted, mode="r", pivoting=True)
     return scipy.linalg.solve_triangular(triangle[: section.dimension], section.directions[order], trans="T")

@@ -15,7 +15,7 @@ from isdg_opt.geometry.section import Section
 from isdg_opt.inverse.cone import Cone
 from isdg_opt.inverse.embedding import Embedding
 from isdg_opt.model.arrays import Array
-from isdg_opt.model.coordinates import join, smat, spans, svec
+from isdg_opt.model.coordinates import join, smat, spans, split, svec
 from isdg_opt.model.cost import Cost
 from isdg_opt.tolerances import DEFINITE, SOLVER_ACCURACY, SOLVER_NOISE
 
@@ -27,14 +27,17 @@ _SOLVED_ZERO, _EXACT_ZERO = SOLVER_NOISE / 10, SOLVER_ACCURACY / 10
 
 
 class ExtremePoint(Cost):
-    """An extreme point of the closure. It is ``admissible`` if Q ≻ 0 and R_ii ≻ 0."""
+    """An extreme point of the closure. It is ``admissible`` if Q ≻ 0 and R_ii ≻ 0.
+
+    Under a cross term, ``[[Q, N], [N', R_ii]]`` must be definite.
+    """
 
     admissible: bool
 
     @property
     def cost(self) -> Cost:
         """The same weights as a plain ``Cost``."""
-        return Cost._trusted(self.blocks)
+        return Cost._trusted(self.blocks, self._crossed)
 
 
 def extreme_point(section: Section, vector: Array) -> ExtremePoint:
@@ -87,7 +90,11 @@ def _as_extreme(section: Section, embedding: Embedding, point: Array) -> Extreme
     point = join([vectors * (values * (values > floor)) @ vectors.T for values, vectors in spectra])
     for block, (values, _) in zip(embedding.blocks, spectra):
         ranks[block.weight] += (values > floor).sum()
-    found = ExtremePoint._trusted(section.cost(embedding.apply(point)).blocks)
+    cost = section.cost(embedding.apply(point))
+    found = ExtremePoint._trusted(cost.blocks, cost._crossed)
+    if cost.N is not None and section.problem.rules.outputs is not None:  # The outputs may be dependent.
+        values = np.linalg.eigvalsh(split(embedding.apply(point), embedding.outer)[0])
+        ranks[0] = min(ranks[0], (values > DEFINITE * values[-1]).sum())
     vars(found).update(
         admissible=all(ranks[w] == embedding.outer[w] for w in {0} | section.problem.space.positive)
     )

@@ -74,13 +74,19 @@ def analytic_center(section: Section) -> Array:
 def nearest_to(section: Section, target: Array) -> Array:
     """Minimise the Frobenius distance to a normalised cost's coordinates."""
     A, b = section.equations
-    lifted = section.coordinates(section.directions)
-    point = b @ A + np.linalg.lstsq(lifted.T, target - section.coordinates(b @ A))[0] @ section.directions
+    lifted = section.measured(section.coordinates(section.directions))
+    point = (
+        b @ A
+        + np.linalg.lstsq(lifted.T, section.measured(target - section.coordinates(b @ A)))[0]
+        @ section.directions
+    )
     if section.custom is None and section.embedding.eigenvalues(point).min() > -DEFINITE:
         return section.inside(point)
     # The distance from the hull is the same for every member, so only that within it counts.
     basis = np.linalg.qr(lifted.T)[0].T / np.linalg.norm(lifted, 2)
-    return section.optimize(lambda x: (cvxpy().sum_squares(basis @ section.lift @ (x - point)), []))
+    return section.optimize(
+        lambda x: (cvxpy().sum_squares(basis @ section.measured(section.lift.T).T @ (x - point)), [])
+    )
 
 
 def _own_identity(section: Section) -> Array:

@@ -14,7 +14,7 @@ from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.programs import FixedConstraints, optimize
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
-from isdg_opt.model.coordinates import split
+from isdg_opt.model.coordinates import layout, split
 from isdg_opt.model.cost import Cost
 from isdg_opt.tolerances import DEFINITE, SOLVER_NOISE
 
@@ -78,6 +78,12 @@ class Section:
     def coordinates(self, point: Array) -> Array:
         """The coordinates of the normalised cost, in the user's units."""
         return self.problem.space.coordinates(self.cone.apply(point)) / self._level
+
+    def measured(self, coordinates: Array) -> Array:
+        """Coordinates whose length is the cost's Frobenius norm: a cross term's second R_ii is left out."""
+        rules = self.problem.rules
+        repeated = np.flatnonzero(layout(rules.sizes[0])[0] >= rules.states)
+        return np.delete(coordinates, repeated, axis=-1) if len(repeated) else coordinates
 
     def cost(self, theta: Array) -> Cost:
         """A member's ``theta`` as a normalised cost."""

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 
@@ -20,16 +19,20 @@ from isdg_opt.geometry.sampling import hit_and_run
 from isdg_opt.geometry.section import Section
 from isdg_opt.inverse.certificate import Status, Verdict
 from isdg_opt.inverse.solver import Solver
-from isdg_opt.model.arrays import Array, VectorLike, as_choice, as_integer, as_number
+from isdg_opt.model.arrays import Array, as_choice, as_integer, as_number
 from isdg_opt.model.coordinates import join
-from isdg_opt.model.cost import Cost, Weights, require_shape
-from isdg_opt.model.entries import EntryLike, as_entries, as_function, as_normalization, entrywise
+from isdg_opt.model.cost import Cost, Weights, joint_blocks, require_shape
+from isdg_opt.model.entries import (
+    EntryLike,
+    FunctionLike,
+    as_function,
+    as_normalization,
+    entrywise,
+    own_entries,
+)
 from isdg_opt.printing import encodable
 from isdg_opt.table import Table
 from isdg_opt.tolerances import GAIN_TOLERANCE
-
-FunctionLike: TypeAlias = EntryLike | Mapping[str, float] | Weights | VectorLike
-"""An entry, ``{entry: coefficient}``, ``Weights`` for an inner product, or one coefficient an entry."""
 
 REPRESENTATIVES = ("margin", "conditioned", "analytic", "nearest")
 
@@ -66,8 +69,11 @@ class SolutionSet:
         self.caveat = "" if exact else "This takes the gains as exact. For error bars, use the intervals."
         self._verdict, self._problem, self._solver = verdict, verdict.problem, solver
         self._system, self._normalization = self._problem.system, self._problem.rules.normalization
+        self._crossed = self._problem.rules.crossed
         if normalization is not None:
-            self._normalization = as_normalization(self._system, self._problem.i, normalization)
+            self._normalization = as_normalization(
+                self._system, self._problem.i, normalization, self._crossed
+            )
 
     def normalized(self, normalization: EntryLike) -> SolutionSet:
         """The same cone at another scale.
@@ -118,8 +124,10 @@ class SolutionSet:
             cost: at any scale. Q may be singular, but R_ii may not.
             tolerance: the relative distance allowed between the gain and the cost's best response.
         """
-        blocks = require_shape(self._system, cost, "cost").blocks
-        return is_member(self._problem, blocks, as_number(tolerance, "tolerance"))
+        N, tolerance = require_shape(self._system, cost, "cost").N, as_number(tolerance, "tolerance")
+        if self._crossed is None and N is not None and N.any():
+            return False
+        return is_member(self._problem, joint_blocks(cost, self._crossed), tolerance)
 
     def representative(self, kind: str = "margin", prior: Weights | None = None) -> Cost:
         """One member that stands for the set.
@@ -152,9 +160,9 @@ class SolutionSet:
     def minimax_center(self) -> MinimaxCenter:
         """The weights whose largest entry-wise error, over all members, is least."""
         self._compact("minimax centre")
-        pairs = list(zip(*(weights.blocks for weights in self.bounds())))
-        errors = Weights._trusted([(high - low) / 2 for low, high in pairs])
-        center = Weights._trusted([(high + low) / 2 for low, high in pairs])
+        pairs = list(zip(*(joint_blocks(weights, self._crossed) for weights in self.bounds())))
+        errors = Weights._trusted([(high - low) / 2 for low, high in pairs], self._crossed)
+        center = Weights._trusted([(high + low) / 2 for low, high in pairs], self._crossed)
         return MinimaxCenter(center, max(float(block.max()) for block in errors.blocks), errors)
 
     def extreme_point(self, direction: FunctionLike) -> ExtremePoint:
@@ -163,7 +171,7 @@ class SolutionSet:
         Args:
             direction: what it maximises: an entry, ``{entry: coefficient}``, or ``Weights``.
         """
-        return extreme.extreme_point(self._section, as_function(self._system, direction))
+        return extreme.extreme_point(self._section, as_function(self._system, direction, self._crossed))
 
     def vertices(self) -> list[ExtremePoint]:
         """All extreme points of a polytope. There are none if the set is empty."""
@@ -177,9 +185,10 @@ class SolutionSet:
         Args:
             entries: those to bound, by default all. The others are NaN.
         """
-        chosen = as_entries(self._system, entries)
+        chosen = own_entries(self._system, entries, self._crossed)
         lows, highs = zip(*self._bounds.of_entries(chosen))
-        return entrywise(self._problem.sizes, chosen, lows), entrywise(self._problem.sizes, chosen, highs)
+        low, high = (entrywise(self._system, self._crossed, chosen, ends) for ends in (lows, highs))
+        return low, high
 
     def function_bounds(self, function: FunctionLike) -> Range:
         """The range of a linear function of the normalised cost.
@@ -187,7 +196,7 @@ class SolutionSet:
         Args:
             function: an entry, ``{entry: coefficient}``, or ``Weights`` for an inner product.
         """
-        return self._bounds.of_functions(as_function(self._system, function)[None])[0]
+        return self._bounds.of_functions(as_function(self._system, function, self._crossed)[None])[0]
 
     def ratio_bounds(self, numerator: FunctionLike, denominator: FunctionLike) -> Range:
         """The range of one linear function over another, which does not depend on the normalisation.
@@ -196,7 +205,7 @@ class SolutionSet:
             numerator: a function, as for ``function_bounds``.
             denominator: another. It must not be zero on the whole set.
         """
-        top, bottom = (as_function(self._system, part) for part in (numerator, denominator))
+        top, bottom = (as_function(self._system, part, self._crossed) for part in (numerator, denominator))
         if self._problem.rules.custom:
             return constrained_ratio(self._compact("ratio bounds under your own constraints"), top, bottom)
         return self._cones.ratio(top, bottom)
@@ -210,7 +219,11 @@ class SolutionSet:
         Args:
             entries: those to list, by default all that the structure does not set to zero.
         """
-        chosen = self._problem.rules.entries() if entries is None else as_entries(self._system, entries)
+        chosen = (
+            self._problem.rules.entries()
+            if entries is None
+            else own_entries(self._system, entries, self._crossed)
+        )
         records = [
             {"entry": entry.label(self._system), "low": found.low, "high": found.high}
             | {"identified": self._bounds.kind(found, self._normalization.is_trace)}
@@ -279,7 +292,7 @@ class SolutionSet:
         return next(filter(self.contains, costs), None) or section.cost(theta)
 
     def _scaled_prior(self, prior: Weights) -> Array:
-        target = join(require_shape(self._system, prior, "prior").blocks)
+        target = join(joint_blocks(require_shape(self._system, prior, "prior"), self._crossed))
         if not self._normalization.vector @ target > 0:
             raise InputError(f"The prior cannot be scaled so that {self.normalization}.")
         return target / (self._normalization.vector @ target)

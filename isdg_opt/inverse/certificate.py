@@ -12,8 +12,9 @@ import numpy as np
 
 from isdg_opt.checker.reading import Document
 from isdg_opt.checker.verify import Verification, verify_certificate
-from isdg_opt.checker.wording import describe_rules
+from isdg_opt.checker.wording import cross_term_hint, describe_rules
 from isdg_opt.inverse.problem import Problem
+from isdg_opt.inverse.proofs import as_document
 from isdg_opt.model.arrays import Array, plain
 from isdg_opt.model.cost import Cost
 
@@ -49,7 +50,15 @@ class Certificate:
     @property
     def scope(self) -> str:
         """A sentence that names the class of costs that the claim is about."""
-        return describe_rules(self._problem.observed.documents[0], self._problem.rules.to_dict())
+        return describe_rules(
+            self._problem.observed.documents[0], self._problem.i, self._problem.rules.to_dict()
+        )
+
+    @property
+    def _advice(self) -> str:
+        """For an infeasible gain, a sentence on the wider costs that might explain it. It may be empty."""
+        hint = cross_term_hint(self._problem.observed.documents, self._problem.rules.to_dict())
+        return hint if self.claim == Status.INFEASIBLE else ""
 
     @property
     def gain_changes(self) -> list[Array]:
@@ -64,7 +73,10 @@ class Certificate:
 
     @property
     def unweighted(self) -> Array:
-        """For a boundary cost, the state directions that it does not weigh, as rows of unit length."""
+        """For a boundary cost, the state directions that it does not weigh, as rows of unit length.
+
+        Under a cross term, each direction has the player's own controls after the states.
+        """
         return np.array(self._data.get("unweighted", [])).reshape(-1, self._problem.sizes[0])
 
     def verify(self) -> Verification:
@@ -81,7 +93,7 @@ class Certificate:
 
     @cached_property
     def _verification(self) -> Verification:
-        problem, cost = self._problem, {"Q": self._cost.Q, "R": self._cost.R} if self._cost else None
+        problem, cost = self._problem, as_document(self._cost)
         return verify_certificate(
             problem.observed.documents, problem.i, problem.rules.to_dict(), cost, self._data
         )

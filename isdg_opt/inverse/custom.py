@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -24,10 +25,10 @@ _PROBE = 2.0**200
 
 
 class CustomConstraints:
-    """Wraps ``function(Q, R)``. It is None for a loaded result, since a file holds no code."""
+    """Wraps ``function(Q, R)`` or ``function(Q, R, N)``. It is None for a loaded result, since a file holds no code."""
 
-    def __init__(self, function: Constraints | None, sizes: tuple[int, ...]) -> None:
-        self.function, self.sizes = function, sizes
+    def __init__(self, function: Constraints | None, sizes: tuple[int, ...], crossed: int | None) -> None:
+        self.function, self.sizes, self.crossed = function, sizes, crossed
 
     def on(self, coordinates: Expression) -> list[Constraint]:
         """The constraints on a CVXPY expression for the normalised cost's coordinates."""
@@ -35,6 +36,10 @@ class CustomConstraints:
             row @ coordinates + offset == 0 if relation == "==" else row @ coordinates + offset >= 0
             for row, offset, relation in self.affine_rows
         ]
+        if self.crossed is not None:
+            joint, *R = matrices(coordinates, self.sizes)
+            m = self.sizes[1 + self.crossed]
+            linear.append(joint[-m:, -m:] == R[self.crossed])
         return linear + [each for each in self._given(coordinates) if not _is_linear(each)]
 
     @property
@@ -72,10 +77,39 @@ class CustomConstraints:
                 "Call identify again with the same structure to explore its solution set."
             )
         Q, *R = matrices(coordinates, self.sizes)
-        returned = self.function(Q, R)
-        constraints = list(returned) if is_sequence(returned) else [returned]  # type: ignore[arg-type]
+        returned = self._call(self.function, Q, R)
+        constraints = list(returned) if is_sequence(returned) else [returned]  # type: ignore[call-overload]
         own = {variable.id for variable in coordinates.variables()}
         return [kept for each in constraints for kept in _finite_part(_checked(each, own))]
+
+    def _call(self, function: Callable[..., object], first: Expression, R: list[Expression]) -> object:
+        """N is passed to a function that needs a third argument, or that has one of this name."""
+        needs_N, signature = not _accepts(function, 2) and _accepts(function, 3), _signature(function)
+        if self.crossed is None:
+            if needs_N:
+                raise InputError("constraints takes (Q, R, N), which needs a structure with cross_term=True.")
+            return function(first, R)
+        n = self.sizes[0] - self.sizes[1 + self.crossed]
+        Q, N = first[:n, :n], first[:n, n:]
+        if needs_N:
+            return function(Q, R, N)
+        return function(Q, R, N=N) if signature and "N" in signature.parameters else function(Q, R)
+
+
+def _signature(function: Callable[..., object]) -> inspect.Signature | None:
+    try:
+        return inspect.signature(function)
+    except ValueError:  # Some compiled functions have none.
+        return None
+
+
+def _accepts(function: Callable[..., object], arguments: int) -> bool:
+    try:
+        if signature := _signature(function):
+            signature.bind(*range(arguments))
+    except TypeError:
+        return False
+    return True
 
 
 def _checked(constraint: object, own: set[int]) -> Constraint:

@@ -30,7 +30,8 @@ def find_forced_face(
 ) -> tuple[Cone, list[Array]] | None:
     """The cone without those directions, and each block's remaining range. None if there are none."""
     cone, ranges = whole, [np.eye(size) for size in space.embedding.sizes]
-    sources = [(loop, iter([axis])) for loop in loops[:1] for axis in np.eye(space.sizes[0], len(loop.F))]
+    n = space.rules.states
+    sources = [(loop, iter([axis])) for loop in loops[:1] for axis in np.eye(n, len(loop.F))]
     sources += [(loop, chain) for loop in loops for chain in _chains(loop, space.i)]
     waiting = [(loop, chain, next(chain, None)) for loop, chain in sources]
     progress, zero = True, _IDENTICALLY[0]
@@ -41,6 +42,7 @@ def find_forced_face(
                 continue
             blocks = loop.moments(np.outer(v, v))
             blocks[1 + space.i] *= 0
+            blocks[0][n:] = blocks[0][:, n:] = 0  # Nor do the own controls count under a cross term.
             function = space.theta(blocks) * (np.arange(space.rule_rows.shape[1]) < space.width)
             restricted = cone.embedding.adjoint(function)
             size = np.linalg.norm(restricted)

@@ -31,15 +31,21 @@ def stationarity_rows(loop: ClosedLoop, i: int, accuracy: float = ACCURACY) -> A
     return np.vstack([_rows(loop, i, Z, accuracy) for Z in chunks])
 
 
-def adjoint_solutions(rows: Array, n: int) -> Array:
+def adjoint_solutions(rows: Array, loop: ClosedLoop) -> Array:
     """The stack ``loop.adjoint(i, loop.unit_changes(i))``, read from M_i's columns for Q."""
-    return -smat(rows[:, : triangle(n)])
+    n, crossed = len(loop.F), loop.plant.crossed
+    size = n if crossed is None else n + len(loop.gain(crossed))
+    return -smat(rows[:, : triangle(size)])[:, :n, :n]
 
 
 def _rows(loop: ClosedLoop, i: int, Z: Array, accuracy: float) -> Array:
     Y = -loop.adjoint(i, Z, accuracy)
     blocks = loop.moments(Y)
     blocks[1 + i] += symmetric(Z @ loop.gain(i).T)
+    if loop.plant.crossed is not None:
+        n = len(loop.F)
+        blocks[0][:, n:, :n] -= Z / 2
+        blocks[0][:, :n, n:] -= Z.swapaxes(1, 2) / 2
     return join(blocks)
 
 

@@ -45,6 +45,13 @@ class Observed:
     def gains(self) -> list[Array]:
         return [view.gains for view in self.views]
 
+    def with_cross_term(self, crossed: int | None) -> Observed:
+        """With the loops and units of the costs in which this player has a cross term."""
+        if crossed == self.units.crossed:
+            return self
+        loops = tuple(loop.with_cross_term(crossed) for loop in self.loops)
+        return Observed(self.views, self.units.with_cross_term(crossed), loops)
+
     def seen_by(self, player: int) -> Observed:
         """For this player's problem. Without delays, all players share one."""
         return Observed.of(self.systems, self.gains, player) if any(map(has_delay, self.systems)) else self

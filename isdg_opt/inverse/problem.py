@@ -27,6 +27,7 @@ class Problem:
     """Find the costs in ``space`` that make player i's gain the best response in every condition."""
 
     def __init__(self, observed: Observed, i: int, rules: Rules) -> None:
+        observed = observed.with_cross_term(rules.crossed)
         self.observed, self.i, self.rules, self.sizes = observed, i, rules, rules.sizes
         self.system, self.units, self.loops = observed.systems[0], observed.units, observed.loops
         self.space = CostSpace(observed.units, i, rules)
@@ -36,6 +37,11 @@ class Problem:
     def gain_size(self) -> float:
         """The Frobenius norm of the player's balanced gains in all conditions."""
         return float(np.sqrt(sum((loop.gain(self.i) ** 2).sum() for loop in self.loops)))
+
+    @property
+    def gain_entries(self) -> int:
+        """n·m_i, the number of equations in each condition."""
+        return self.system.n_states * self.sizes[1 + self.i]
 
     def equations(self, loops: Sequence[ClosedLoop], accuracy: float = ACCURACY) -> Array:
         """``M_i`` at these loops, one below another, as functions of ``theta``."""

@@ -106,13 +106,18 @@ def witness_of(problem: Problem, multipliers: Array) -> Document:
     for (w, rows), slack in zip(space.groups, slacks):
         fill[w][np.ix_(rows, rows)] = slack * np.outer(scales[w][rows], scales[w][rows])
     fill = [np.where(mask, 0.0, block) for mask, block in zip(rules.patterns, fill)]
-    return {
+    witness: dict[str, object] = {
         "conditions": conditions,
         "multipliers": [
             float(y if row.relation == "==" else max(y, 0.0)) for y, row in zip(linear, rules.linear)
         ],
         "fill": [block if block.any() else None for block in fill],
     }
+    if rules.crossed is not None:
+        ties, n, unit = space.ties, rules.states, problem.units.scales[1 + problem.i]
+        shared = split(2 / size * of_rules[-len(ties) :] @ ties, problem.sizes)[0][n:, n:]
+        witness["shared"] = shared * np.outer(unit, unit)
+    return witness
 
 
 def _moment_change(
@@ -135,8 +140,12 @@ def _moment_change(
 
 def _exact(problem: Problem, cost: Cost | None) -> Claim:
     """The checker's view. Its units are ours, so balanced matrices pass between the two as they are."""
-    weights = None if cost is None else {"Q": cost.Q, "R": cost.R}
-    return Claim(problem.observed.documents, problem.i, problem.rules.to_dict(), weights)
+    return Claim(problem.observed.documents, problem.i, problem.rules.to_dict(), as_document(cost))
+
+
+def as_document(cost: Cost | None) -> Document | None:
+    """The cost as the checker reads it."""
+    return cost and {"Q": cost.Q, "R": cost.R} | ({} if cost.N is None else {"N": cost.N})
 
 
 def _exponents(problem: Problem) -> list[Array]:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from isdg_opt.checker.outputs import output_weights
 from isdg_opt.checker.tolerances import NEGLIGIBLE
 from isdg_opt.forward.units import Units
 from isdg_opt.inverse.cone import Cone, orthonormal
@@ -15,7 +16,8 @@ from isdg_opt.inverse.embedding import Block, Embedding
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.model.arrays import Array, symmetric, unit_diagonal
 from isdg_opt.model.coordinates import join, spans, split, svec
-from isdg_opt.model.cost import Cost
+from isdg_opt.model.cost import Cost, joint_blocks
+from isdg_opt.model.entries import Entry
 from isdg_opt.tolerances import DEFINITE, EPSILON, RESOLUTION, STRUCTURE_TOLERANCE
 
 _LIFTS = [4 * EPSILON * 10**power for power in range(5)]
@@ -28,6 +30,8 @@ class CostSpace:
     - A ``Cost`` is in the user's units.
     - ``theta`` joins the coordinates of the balanced Q and each R, then one slack for each inequality.
     - A *point* joins the free semidefinite blocks, which ``embedding`` takes to ``theta``.
+
+    Under a cross term, ``[[Q, N], [N', R_ii]]`` stands in the place of Q, and ``ties`` make its corner R_ii.
 
     Attributes:
         sizes, width: the sizes of Q and each R, and how many coordinates they have together.
@@ -61,16 +65,32 @@ class CostSpace:
 
     def theta_of(self, cost: Cost) -> Array:
         """``theta`` for a cost in the user's units."""
-        return self.theta(self.units.balanced(cost.blocks))
+        return self.theta(self.units.balanced(joint_blocks(cost, self.rules.crossed)))
 
     def point(self, theta: Array) -> Array:
         """The point of ``embedding`` that gives ``theta``."""
         H = self.outputs[1]
         if H is None:
             return self.embedding.adjoint(theta)
+        if self.rules.crossed is not None:  # The outputs may be dependent, so W is fitted in its pattern.
+            point, W = (
+                self.embedding.adjoint(theta),
+                output_weights(split(theta, self.sizes)[0], H, self._fitted),
+            )
+            first = join([W[np.ix_(rows, rows)] for w, rows in self.groups if w == 0])
+            return np.append(first, point[len(first) :])
         readers = np.linalg.pinv(H)
         blocks = [Block(0, np.arange(self.sizes[0]), readers[:, rows]) for w, rows in self.groups if w == 0]
         return Embedding(self.outer, (*blocks, *self.embedding.blocks[len(blocks) :])).adjoint(theta)
+
+    @cached_property
+    def _fitted(self) -> Array:
+        """The entries of W that lie in a block of ``embedding``."""
+        inside = np.zeros(self.rules.patterns[0].shape, bool)
+        for w, rows in self.groups:
+            if w == 0:
+                inside[np.ix_(rows, rows)] = True
+        return inside
 
     @cached_property
     def outputs(self) -> tuple[Array, Array | None]:
@@ -106,7 +126,7 @@ class CostSpace:
 
     @cached_property
     def rule_rows(self) -> Array:
-        """The linear conditions at unit length with their slacks, then the zeros that lie inside a block."""
+        """The linear conditions at unit length with their slacks, the zeros inside a block, then ``ties``."""
         rows, slack = [], self.width
         for vector, relation in self.rules.linear:
             row = self.function(vector)
@@ -122,7 +142,17 @@ class CostSpace:
             for a, b in np.argwhere(np.triu(~allowed)):
                 rows.append(self.padded(np.zeros(self.width)))
                 rows[-1][spans(self.sizes)[w]] = svec(symmetric(np.outer(readers[a], readers[b])))
-        return np.array(rows).reshape(-1, spans(self.outer)[-1].stop)
+        return np.array([*rows, *self.ties]).reshape(-1, spans(self.outer)[-1].stop)
+
+    @cached_property
+    def ties(self) -> Array:
+        """Under a cross term, rows that are zero where the joint weight's corner equals R_ii."""
+        n, own = self.rules.states, 1 + self.i
+        places = [] if self.rules.crossed is None else np.argwhere(np.triu(self.rules.patterns[own]))
+        rows = [
+            Entry(0, n + a, n + b).vector(self.sizes) - Entry(own, a, b).vector(self.sizes) for a, b in places
+        ]
+        return self.padded(np.reshape(rows, (-1, self.width)))
 
     @cached_property
     def rule_cone(self) -> Cone:
@@ -141,6 +171,8 @@ class CostSpace:
         roots = [np.sqrt(np.abs(block.diagonal())) for block in blocks]
         sizes = join([np.outer(root, root) * (block != 0) for root, block in zip(roots, blocks)])
         rows, theta = self.rule_rows[: len(broken), : self.width][broken], join(blocks)
+        if self.rules.crossed is not None:
+            rows = np.vstack([rows, self.ties[:, : self.width]])
         lengths = np.linalg.norm(rows * sizes, axis=1) + np.finfo(float).tiny
         step = np.linalg.lstsq(rows * sizes / lengths[:, None], rows @ theta / lengths)[0]
         return self._semidefinite(theta - sizes * step)
@@ -167,12 +199,21 @@ class CostSpace:
         blocks, size = [], np.abs(theta[: self.width]).max()
         for w, (block, mask) in enumerate(zip(split(theta, self.sizes), self.rules.patterns)):
             used = (block.diagonal() > 4 * EPSILON * size) | (w == 1 + self.i)
+            if w == 0 and self.rules.crossed is not None:
+                n = self.rules.states
+                used[n:], block[n:, n:] = True, block[n:, n:] * self.rules.patterns[1 + self.i]
             block = np.where(
                 used & used[:, None] & (mask if w or self.rules.outputs is None else True), block, 0.0
             )
             if used.any():
                 block[used, used] += _lift(block if used.all() else block[np.ix_(used, used)])
             blocks.append(block)
+        return self._tied(blocks)
+
+    def _tied(self, blocks: list[Array]) -> list[Array]:
+        """With R_ii exactly the corner of the joint weight, if there is one."""
+        if self.rules.crossed is not None:
+            blocks[1 + self.i] = blocks[0][self.rules.states :, self.rules.states :].copy()
         return blocks
 
     @cached_property
@@ -199,9 +240,9 @@ class CostSpace:
 
         By default the normalisation is the rules', or unit trace for a cost that this cannot scale.
         """
-        weights = self.units.original(blocks)
+        weights, n = self.units.original(blocks), self.rules.states
         if normalization is None:
-            scale = self.scale(blocks) or sum(np.trace(weight) for weight in weights)
+            scale = self.scale(blocks) or sum(map(np.trace, [weights[0][:n, :n], *weights[1:]]))
         else:
             scale = normalization @ join(weights)
         weights = [weight / scale for weight in weights]
@@ -210,7 +251,7 @@ class CostSpace:
                 if len(weight) == 1 or np.linalg.eigvalsh(weight)[0] >= 0:
                     break
                 weight += lift * np.diag(weight.diagonal())
-        return Cost._trusted(weights)
+        return Cost._trusted(self._tied(weights), self.rules.crossed)
 
     def padded(self, rows: Array) -> Array:
         slacks = len(self.outer) - len(self.sizes)

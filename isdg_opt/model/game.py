@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from isdg_opt.model.arrays import Array, MatricesLike
 from isdg_opt.model.cost import Cost, as_costs
 from isdg_opt.model.system import System, as_gains, as_system
@@ -60,6 +62,13 @@ class Game:
         if self.costs is not None:
             document["Q"] = [cost.Q.tolist() for cost in self.costs]
             document["R"] = [[weight.tolist() for weight in cost.R] for cost in self.costs]
+            if any(cost.N is not None for cost in self.costs):
+                document["N"] = [
+                    (np.zeros(B.shape) if cost.N is None else cost.N).tolist()
+                    for cost, B in zip(self.costs, system.B)
+                ]
+            if any(cost.indefinite for cost in self.costs):
+                document["indefinite"] = True
         if self.gains is not None:
             document["K"] = [gain.tolist() for gain in self.gains]
         return document

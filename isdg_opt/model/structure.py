@@ -10,14 +10,28 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from isdg_opt.errors import InputError
-from isdg_opt.model.arrays import MatrixLike, as_array, as_matrix, as_square, frozen, is_sequence, plain
+from isdg_opt.model.arrays import (
+    Array,
+    MatrixLike,
+    as_array,
+    as_matrix,
+    as_square,
+    depth,
+    dims,
+    frozen,
+    is_sequence,
+    plain,
+)
 from isdg_opt.model.entries import EntryLike
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Expression
 
-Constraints: TypeAlias = "Callable[[Expression, list[Expression]], Sequence[Constraint] | Constraint]"
-"""Takes Q and the list of R as CVXPY expressions."""
+Constraints: TypeAlias = (
+    "Callable[[Expression, list[Expression]], Sequence[Constraint] | Constraint]"
+    " | Callable[[Expression, list[Expression], Expression], Sequence[Constraint] | Constraint]"
+)
+"""Takes Q and the list of R as CVXPY expressions, and under a cross term it may take N too."""
 
 Limits: TypeAlias = tuple[float | None, float | None]
 
@@ -26,20 +40,25 @@ Limits: TypeAlias = tuple[float | None, float | None]
 class Structure:
     """Prior knowledge about one player's cost, or about every player's.
 
-    Entries are written as in ``"Q[x1,x2]"``, ``"R[u1,u1]"``, ``("Q", 0, 1)`` or ``("R", j, 0, 0)``.
+    Entries are written as in ``"Q[x1,x2]"``, ``"R[u1,u1]"``, ``"N[x1,u1]"``, ``("Q", 0, 1)`` or
+    ``("R", j, 0, 0)``.
 
     Args:
         diagonal: True for diagonal Q and R, or ``"Q"`` or ``"R"`` for one of them.
         cross_weights: False if the player does not weigh the others' controls.
+        cross_term: True to allow ``2 x'N u_i``, with ``[[Q, N], [N', R_ii]]`` positive semidefinite.
         blocks: groups of states (names or indices) or of controls (names) that make the diagonal blocks.
         pattern: a symmetric matrix that is 0 where Q is zero, or ``{"Q": ..., "R": [..., None, ...]}``.
+            Under a cross term, its key ``"N"`` takes an n×m_i matrix that is 0 where N is zero.
         outputs: H with independent rows, for ``Q = H'WH``. ``diagonal``, ``blocks`` and ``pattern`` then
-            describe W in place of Q.
+            describe W in place of Q. ``[H J]``, or the pair ``(H, J)``, stands for ``y = Hx + Ju_i`` and the
+            cost ``y'Wy + u_i'R u_i`` with a semidefinite R, which has a cross term.
         known: ``{entry: value}``. A non-zero value also fixes the cost's scale.
         ratios: ``{(entry, entry): first / second}``.
         bounds: ``{entry: (low, high)}``, with None for no limit.
-        constraints: a function of CVXPY expressions ``(Q, R)`` that returns a list of convex constraints.
-            Linear ones are certified like the rest. Others are checked in floating point only.
+        constraints: a function of CVXPY expressions ``(Q, R)``, or ``(Q, R, N)``, that returns a list of
+            convex constraints. Linear ones are certified like the rest. Others are checked in floating point
+            only.
 
     ``bounds`` and ``constraints`` apply to the cost at the scale that ``known`` fixes, and otherwise to the
     normalised cost.
@@ -47,6 +66,7 @@ class Structure:
 
     diagonal: bool | str = False
     cross_weights: bool = True
+    cross_term: bool = False
     blocks: Any = ()
     pattern: Any = None
     outputs: Any = None
@@ -62,9 +82,10 @@ class Structure:
             *,
             diagonal: bool | str = False,
             cross_weights: bool = True,
+            cross_term: bool = False,
             blocks: Sequence[Sequence[int | str]] = (),
             pattern: MatrixLike | Mapping[str, MatrixLike | Sequence[MatrixLike | None] | None] | None = None,
-            outputs: MatrixLike | None = None,
+            outputs: MatrixLike | tuple[MatrixLike, MatrixLike] | None = None,
             known: Mapping[str, float] | Mapping[EntryLike, float] = ...,
             ratios: Mapping[tuple[str, str], float] | Mapping[tuple[EntryLike, EntryLike], float] = ...,
             bounds: Mapping[str, Limits] | Mapping[EntryLike, Limits] = ...,
@@ -74,8 +95,9 @@ class Structure:
     def __post_init__(self) -> None:
         if np.ndim(self.diagonal) or self.diagonal not in (True, False, "Q", "R"):
             raise InputError(f"diagonal must be True, False, 'Q' or 'R', not {self.diagonal!r}.")
-        if np.ndim(self.cross_weights) or self.cross_weights not in (True, False):
-            raise InputError(f"cross_weights must be True or False, not {self.cross_weights!r}.")
+        for name, flag in (("cross_weights", self.cross_weights), ("cross_term", self.cross_term)):
+            if np.ndim(flag) or flag not in (True, False):
+                raise InputError(f"{name} must be True or False, not {flag!r}.")
         vars(self).update(blocks=plain(self.blocks))
         if not is_sequence(self.blocks) or not all(isinstance(g, list | tuple | range) for g in self.blocks):
             raise InputError("blocks must be a list of groups, such as [[0, 1], [2, 3]] or [['x1', 'x2']].")
@@ -84,7 +106,7 @@ class Structure:
         vars(self).update(
             blocks=tuple(map(tuple, self.blocks)),
             pattern=_patterns(self.pattern),
-            outputs=None if self.outputs is None else as_matrix(self.outputs, "outputs"),
+            outputs=None if self.outputs is None else _outputs(self.outputs),
             known=_pairs(self.known, "known", _value),
             ratios=_pairs(self.ratios, "ratios", _value),
             bounds=_pairs(self.bounds, "bounds", _limits),
@@ -101,11 +123,25 @@ class Structure:
         }
         if self.pattern is not None:
             document["pattern"] = {"Q": document["pattern"][0], "R": document["pattern"][1:] or None}
+            if self.pattern.N is not None:
+                document["pattern"]["N"] = plain(self.pattern.N)
         return document
 
 
 class _Patterns(tuple[Any, ...]):
     """The validated pattern of Q, then of each R, with None for a free one."""
+
+    N: Array | None = None
+
+
+def _outputs(outputs: Any) -> Array:
+    """H, or ``[H J]`` from a pair."""
+    if not (is_sequence(outputs) and len(outputs) == 2 and depth(outputs) == 3):
+        return as_matrix(outputs, "outputs")
+    H, J = (as_matrix(part, "outputs") for part in outputs)
+    if len(H) != len(J):
+        raise InputError(f"In outputs, H is {dims(H.shape)} and J is {dims(J.shape)}. Give a row an output.")
+    return frozen(np.hstack([H, J]))
 
 
 def _patterns(pattern: Any) -> _Patterns | None:
@@ -113,18 +149,26 @@ def _patterns(pattern: Any) -> _Patterns | None:
         return pattern
     given = pattern if isinstance(pattern, Mapping) else {"Q": pattern}
     given = plain(dict(given))
-    if not set(given) <= {"Q", "R"} or not (given.get("R") is None or is_sequence(given["R"])):
+    if not set(given) <= {"Q", "R", "N"} or not (given.get("R") is None or is_sequence(given["R"])):
         raise InputError(
             'pattern must be one matrix for Q, or {"Q": matrix, "R": [one matrix or None a player]}.'
         )
-    return _Patterns(
+    patterns = _Patterns(
         None if mask is None else _mask(mask) for mask in (given.get("Q"), *(given.get("R") or ()))
     )
+    if given.get("N") is not None:
+        patterns.N = frozen(as_array(_numbers(given["N"]), "pattern") != 0)
+    return patterns
+
+
+def _numbers(value: Any) -> Any:
+    """With true and false as 1 and 0."""
+    flags = np.asarray(value, dtype=object)
+    return flags * 1 if flags.size and isinstance(flags.flat[0], bool) else value
 
 
 def _mask(value: Any) -> Any:
-    flags = np.asarray(value, dtype=object)
-    mask = as_square(flags * 1 if flags.size and isinstance(flags.flat[0], bool) else value, "pattern") != 0
+    mask = as_square(_numbers(value), "pattern") != 0
     if (mask != mask.T).any():
         raise InputError("pattern must be symmetric, as weights are.")
     return frozen(mask)

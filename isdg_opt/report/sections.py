@@ -88,6 +88,9 @@ def cost(findings: Findings, player: PlayerResult, level: float) -> Iterator[Blo
         kind = "One cost that explains the " + ("estimated gain" if player.test else "gain")
     yield f"{kind}, at the scale {player.normalization}."
     yield _matrix("Q", system.states, player.cost.Q)
+    if player.cost.N is not None:
+        sizes = (np.abs(weight.diagonal()) for weight in (player.cost.Q, player.cost.R[player.index]))
+        yield _table("N", system.states, system.controls[player.index], player.cost.N, np.outer(*sizes))
     for j, (names, weight) in enumerate(zip(system.controls, player.cost.R)):
         if weight.any():
             yield _matrix("Own R" if j == player.index else f"R on {system.players[j]}", names, weight)
@@ -185,6 +188,10 @@ def _features(system: System) -> list[str]:
 
 
 def _matrix(title: str, names: Sequence[str], matrix: Array) -> Table:
-    sizes = np.sqrt(np.abs(matrix.diagonal()))
-    shown = np.where(np.abs(matrix) > _ROUND_OFF * np.outer(sizes, sizes), matrix, 0.0)
-    return Table((title, *names), tuple((name, *row) for name, row in zip(names, shown.tolist())))
+    return _table(title, names, names, matrix, np.abs(np.outer(matrix.diagonal(), matrix.diagonal())))
+
+
+def _table(title: str, rows: Sequence[str], columns: Sequence[str], matrix: Array, squares: Array) -> Table:
+    """``squares`` has the product of the two diagonal weights that bound each entry."""
+    shown = np.where(np.abs(matrix) > _ROUND_OFF * np.sqrt(squares), matrix, 0.0)
+    return Table((title, *columns), tuple((name, *row) for name, row in zip(rows, shown.tolist())))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from isdg_opt.errors import InputError, collected_warnings
-from isdg_opt.model.entries import Entry, as_entries
+from isdg_opt.model.entries import Entry, EntryLike, as_entries, own_entries
 from isdg_opt.results.player import PlayerResult
 from isdg_opt.uncertainty.intervals import Intervals
 
@@ -28,6 +28,11 @@ def require_player(player: PlayerResult) -> PlayerResult:
             f"This plot needs one player, such as result.players[0], not a {type(player).__name__}."
         )
     return player
+
+
+def named_entries(player: PlayerResult, entries: Sequence[EntryLike]) -> list[Entry]:
+    """Those that the user names, which this player's cost must have."""
+    return own_entries(player.system, entries, player.index if player.has_cross_term else None)
 
 
 def diagonal_entries(player: PlayerResult) -> list[Entry]:

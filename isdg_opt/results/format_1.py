@@ -47,7 +47,8 @@ def upgraded(document: Document) -> Document:
 
 def _upgrade(entry: dict[str, Any], observed: Observed) -> None:
     system, old = observed.systems[0], entry["certificate"]
-    i, rules = as_player(system, entry["index"]), Rules.from_dict(entry["rules"], system.weight_sizes)
+    i = as_player(system, entry["index"])
+    rules = Rules.from_dict(entry["rules"], system, i)
     problem, cost = Problem(observed, i, rules), Cost(**entry["cost"]) if entry["cost"] else None
     require(all(loop.stable for loop in problem.loops), "the gains are not stabilising")
     if cost and (nearest := entry["nearest"]):

@@ -19,7 +19,7 @@ from isdg_opt.inverse.solver import Solver
 from isdg_opt.io.files import PathLike
 from isdg_opt.model.arrays import Array, as_choice, as_integer, as_level
 from isdg_opt.model.cost import Cost
-from isdg_opt.model.entries import Entry, EntryLike, as_entries
+from isdg_opt.model.entries import Entry, EntryLike, own_entries
 from isdg_opt.printing import encodable
 from isdg_opt.results.conditions import Condition, condition_names
 from isdg_opt.results.error_bars import Resampling, find_intervals
@@ -109,6 +109,29 @@ class PlayerResult:
         return [entry.label(self._problem.system) for entry in self._problem.rules.entries()]
 
     @property
+    def has_cross_term(self) -> bool:
+        """Whether the structure lets the cost have an N."""
+        return self._problem.rules.crossed is not None
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether the verdict is about fewer costs than all admissible ones, by its own rules."""
+        rules = self._problem.rules
+        patterned = rules.outputs is not None or not all(mask.all() for mask in rules.patterns)
+        return bool(patterned or rules.linear or rules.custom)
+
+    @property
+    def explains_any_gain(self) -> bool:
+        """Whether N and Q are both free. Every stabilising gain is then optimal, so a verdict says nothing."""
+        rules = self._problem.rules
+        return (
+            self.has_cross_term
+            and not rules.restricts_Q
+            and len(self._conditions) == 1
+            and (rules.outputs is None or bool(np.linalg.matrix_rank(rules.outputs) == rules.sizes[0]))
+        )
+
+    @property
     def folds_cross_weights(self) -> bool:
         """Whether any cross weight could just as well be part of Q, so that the data only bounds it above."""
         rules = self._problem.rules
@@ -188,7 +211,10 @@ class PlayerResult:
             progress: whether the bootstrap shows a bar. By default it does on a terminal.
         """
         level, method = as_level(level), as_choice(method, "method", ("profile", "bootstrap"))
-        chosen, noisy = tuple(as_entries(self.system, entries)), self._metric.noisy
+        chosen, noisy = (
+            tuple(own_entries(self.system, entries, self._problem.rules.crossed)),
+            self._metric.noisy,
+        )
         if not noisy:
             method = "tolerance" if self._has_tolerance else "bounds"
         key = chosen, level if noisy else None, method

@@ -27,7 +27,7 @@ from isdg_opt.io.files import PathLike
 from isdg_opt.io.games.game_file import game_from_dict
 from isdg_opt.model.arrays import plain
 from isdg_opt.model.coordinates import join
-from isdg_opt.model.cost import Cost, require_shape
+from isdg_opt.model.cost import Cost, owned_by, require_shape
 from isdg_opt.model.game import Game
 from isdg_opt.model.system import as_player
 from isdg_opt.results.conditions import Condition, require_alike
@@ -196,8 +196,8 @@ def _player(
     system, status = observed.systems[0], Status(entry["status"])
     i = as_player(system, entry["index"])
     observed = observed.seen_by(i)
-    problem = Problem(observed, i, Rules.from_dict(entry["rules"], system.weight_sizes))
-    cost, gap = _optional(lambda weights: Cost(**weights), entry["cost"]), entry["gain_gap"]
+    problem = Problem(observed, i, Rules.from_dict(entry["rules"], system, i))
+    cost, gap = _optional(lambda weights: owned_by(Cost(**weights), i), entry["cost"]), entry["gain_gap"]
     if status in (Status.FEASIBLE, Status.BOUNDARY):
         scale = problem.rules.normalization.vector @ join(require_shape(system, cost, "The cost").blocks)
         if abs(scale - 1) > GAIN_TOLERANCE:

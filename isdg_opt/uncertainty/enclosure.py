@@ -95,14 +95,14 @@ def _own_radii(problem: Problem, loop: ClosedLoop, rows: Array, tolerance: Array
     For any s > 0, a semidefinite S has ``2|S_cd| ≤ S_cc s_d/s_c + S_dd s_c/s_d``. That is tightest for the
     roots of its diagonal, which are taken at the cost ``center``.
     """
-    i, own, n = problem.i, loop.plant.inputs[problem.i], len(loop.F)
+    i, own = problem.i, loop.plant.inputs[problem.i]
     t, D = tolerance[own], loop.plant.D[:, :, own]
     first = loop.unit_changes(i) @ t.T
-    C = (first + first.swapaxes(1, 2)) / 2 + t @ np.abs(adjoint_solutions(rows, n)) @ t.T
+    C = (first + first.swapaxes(1, 2)) / 2 + t @ np.abs(adjoint_solutions(rows, loop)) @ t.T
 
     # The diagonals of R_ii and of Σ D'P(θ)D, as functions of θ.
     X = loop.lyapunov.solve(np.einsum("kac,kbc->cab", D, D), adjoint=True)
-    of_noise = [X, *(loop.K[inputs] @ X @ loop.K[inputs].T for inputs in loop.plant.inputs)]
+    of_noise = loop.moments(X)
     of_R = [0 * block for block in of_noise]
     of_R[1 + i] = np.eye(len(t))[:, None] * np.eye(len(t))
     radii = np.zeros(rows.shape)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from isdg_opt.checker.reading import Document
 from isdg_opt.model.arrays import Array, Json, as_array
 from isdg_opt.model.cost import Cost, Weights
-from isdg_opt.model.entries import Entry, entrywise
+from isdg_opt.model.entries import Entry, cost_entries, entrywise
 from isdg_opt.model.system import System
 from isdg_opt.table import Table
 from isdg_opt.uncertainty.metric import Metric
@@ -73,7 +73,9 @@ class Intervals:
             what.get(self.method) or f"{100 * (self.level or 0):g}% {self.method} intervals, entry by entry"
         )
         doubt = " They assume a structure that the data contradicts." * self.rejected
-        doubt += " See the doubts." * self.doubtful
+        if self.doubtful:
+            doubt = " No cost fits the estimate, and the doubts may be why." * self.rejected
+            doubt += " They hold only if the doubts do not matter."
         return f"{text}, at the scale {self.normalization}.{doubt} {self.note}".strip()
 
     def table(self) -> Table:
@@ -112,7 +114,7 @@ class Intervals:
         }
 
     @classmethod
-    def from_dict(cls, document: dict[str, Any], system: System, cost: Cost, normalization: str) -> Intervals:
+    def from_dict(cls, document: Document, system: System, cost: Cost, normalization: str) -> Intervals:
         """The inverse of ``to_dict``.
 
         Args:
@@ -123,7 +125,8 @@ class Intervals:
         """
         ends = np.array(document["ends"], dtype=float).reshape(len(document["entries"]), 4)
         ends = np.where(np.isnan(ends), [-np.inf, np.inf] * 2, ends)
-        entries = tuple(Entry(*entry) for entry in document["entries"])
+        known = {tuple(entry): entry for entry in cost_entries(system.weight_sizes, cost._crossed)}
+        entries = tuple(known[tuple(entry)] for entry in document["entries"])
         shares = document.get("plant_shares")
         level, method, rejected = (document[key] for key in ("level", "method", "rejected"))
         return cls(
@@ -153,7 +156,7 @@ class Intervals:
         return self.table().to_html()
 
     def _weights(self, column: int) -> Weights:
-        return entrywise(self.system.weight_sizes, self.entries, self.ends[:, column])
+        return entrywise(self.system, self.cost._crossed, self.entries, self.ends[:, column])
 
 
 def natural_limits(metric: Metric, entries: Sequence[Entry]) -> Array:

@@ -63,7 +63,7 @@ class Metric:
         self.timing = errors[0].timing
         self.noisy = any(error.factor is not None for error in errors)
         self.exact = not self.noisy and all(error.tolerance is None for error in errors)
-        size = problem.sizes[0] * problem.sizes[1 + problem.i]
+        size = problem.gain_entries
         least = min(error.dof for error in errors)
         self.equations = size * len(errors)
         self.norm = 2 if self.exact or (self.noisy and least >= size + _SPARE_DOF) else np.inf
@@ -130,10 +130,10 @@ class Metric:
 
     @cached_property
     def _adjoints(self) -> list[Array]:
-        n, i = self.problem.sizes[0], self.problem.i
+        loops, i = self.problem.loops, self.problem.i
         if self.problem.loops[0].plant.pending:  # M_i holds only their part that Q weighs.
             return [loop.adjoint(i, loop.unit_changes(i)) for loop in self.problem.loops]
-        return [adjoint_solutions(rows, n) for rows in np.split(self.problem.rows, len(self.errors))]
+        return [adjoint_solutions(*pair) for pair in zip(np.split(self.problem.rows, len(loops)), loops)]
 
     def _relative(self, gain: Array) -> Array:
         """A faint term in balanced units keeps an entry with tiny units from straying freely."""

@@ -20,6 +20,12 @@ LEAST_P = 1e-4
 
 _STEPS = round(1 / LEAST_P)
 
+_REPEATED = 1e-8
+"""Rows of unit length with a singular value below this repeat each other, up to the square root of round-off."""
+
+_ABSORBS = 1e-7
+"""A direction absorbs an equation if it moves M_i by this share of its size, which no solver's error does."""
+
 
 @dataclass(frozen=True)
 class NashTest:
@@ -100,7 +106,7 @@ def unabsorbed(problem: Problem, theta: Array) -> int:
     if nulls.blocks:
         held.append(nulls.apply(np.eye(nulls.dimension)))
     rows = frame.adjoint(problem.rows)
-    free = rows @ complement(orthonormal(np.vstack(held), 1e-8)[0]).T
+    free = rows @ complement(orthonormal(np.vstack(held), _REPEATED)[0]).T
     # Under a delay M_i has a row for each extended state, but they repeat those of the n states.
-    equations = len(problem.loops) * problem.sizes[0] * problem.sizes[1 + problem.i]
-    return equations - int(np.linalg.matrix_rank(free, 1e-7 * np.linalg.norm(rows)) if free.size else 0)
+    equations = len(problem.loops) * problem.gain_entries
+    return equations - int(np.linalg.matrix_rank(free, _ABSORBS * np.linalg.norm(rows)) if free.size else 0)

@@ -118,7 +118,7 @@ class RoundedGains:
         errors = np.ravel([new.K - old.K for new, old in zip(loops, problem.loops)]) / limits
         J = limits * scipy.linalg.block_diag(
             *(
-                loop.sensitivity(i, blocks, loop.value(blocks), adjoint_solutions(rows, len(loop.F)))
+                loop.sensitivity(i, blocks, loop.value(blocks), adjoint_solutions(rows, loop))
                 for loop, rows in zip(loops, np.split(M, len(loops)))
             )
         )

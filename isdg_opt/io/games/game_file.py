@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
+from isdg_opt.checker.reading import Document
 from isdg_opt.errors import InputError, warn
 from isdg_opt.io import limits
 from isdg_opt.io.array_files.matrices import SUFFIXES, read_variables, save_matrices
@@ -17,7 +18,7 @@ from isdg_opt.io.cells import quoted
 from isdg_opt.io.documents import nesting, read_json, read_toml
 from isdg_opt.io.files import PathLike, as_path
 from isdg_opt.io.games.keys import KEYS, NUMERIC_MATRICES, PLANT_MATRICES, SYSTEM_KEYS, nearest_key
-from isdg_opt.io.games.workspace import require_plant, workspace_document
+from isdg_opt.io.games.workspace import counts_among, cross_term_names, require_plant, workspace_document
 from isdg_opt.io.games.writing import as_json, as_toml, as_variables
 from isdg_opt.model.arrays import Json, as_shaped_list, depth
 from isdg_opt.model.cost import Cost
@@ -70,12 +71,14 @@ def game_from_dict(document: object, source: str = "The game") -> Game:
             raise InputError(f"{source} has no {key}. Add it: {meaning}.")
     if ("Q" in given) != ("R" in given):
         raise InputError(f"{source} has only one of Q and R. Give both, or neither.")
+    if "N" in given and "Q" not in given:
+        raise InputError(f"{source} has a cross term N, but no Q and R. Give all three.")
     _require_size(given, source)
     try:
         for key in (*PLANT_MATRICES, *NUMERIC_MATRICES):
             _require_numbers(given.get(key, 0), key, text=key in PLANT_MATRICES)
         system = System(**{key: given[key] for key in SYSTEM_KEYS if key in given})
-        return Game(system, _costs(system, given["Q"], given["R"]) if "Q" in given else None, given.get("K"))
+        return Game(system, _costs(system, given) if "Q" in given else None, given.get("K"))
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 
@@ -100,15 +103,36 @@ def save_game(game: Game | System, path: PathLike) -> None:
 
 
 def _from_variables(variables: dict[str, Variable], source: str, *, matlab: bool) -> Game:
+    """Many workspaces have some N. Unless ``save_game`` wrote it, it is a cross term only if it can be one."""
     require_plant(variables, source)
+    names, saved = cross_term_names(variables), "format" in variables
     try:
-        document, warnings = workspace_document(variables, matlab=matlab)
+        game, warnings = _read_workspace(
+            variables, source, [] if saved else counts_among(variables, names), matlab
+        )
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-    game = game_from_dict(document, source)
+        if saved or not names:
+            raise
+        game, warnings = _read_workspace(variables, source, names, matlab)
+        if game.costs and any(np.size(variables[name]) > 1 for name in names):  # type: ignore[arg-type]
+            warnings.append(f"{names[0]} is no cross term: {str(error).removeprefix(source).lstrip(': ')}")
+    if not saved and game.costs and game.costs[0].N is not None:
+        warnings.append(
+            f"{names[0]} was read as the cross term 2 x'Nu. If it is something else, leave it out."
+        )
     for message in warnings:
         warn(f"{source}: {message}", stacklevel=3)
     return game
+
+
+def _read_workspace(
+    variables: dict[str, Variable], source: str, unrelated: list[str], matlab: bool
+) -> tuple[Game, list[str]]:
+    try:
+        document, warnings = workspace_document(variables, unrelated, matlab=matlab)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    return game_from_dict(document, source), warnings
 
 
 def _document(game: object) -> dict[str, Json]:
@@ -134,7 +158,7 @@ def _advice(key: str) -> str:
     meant = nearest_key(key)
     if not meant:
         return f'The keys are {", ".join(KEYS)}. Put anything else under "meta".'
-    listing = " It is a list with one item a player." if key[-1].isdigit() and meant in "BDKQR" else ""
+    listing = " It is a list with one item a player." if key[-1].isdigit() and meant in "BDKNQR" else ""
     return f"Did you mean {meant!r}?{listing}"
 
 
@@ -180,8 +204,9 @@ def _require_numbers(value: object, place: str, *, text: bool) -> None:
         raise InputError(f"{place} is {shown}, which is not a number. Write a number, without quotes.")
 
 
-def _costs(system: System, Q: Sequence, R: Sequence) -> list[Cost]:
-    players = system.n_players
+def _costs(system: System, given: Document) -> list[Cost]:
+    players, Q, R = system.n_players, given["Q"], given["R"]
+    cross_terms = as_shaped_list(given["N"], "N", [B.shape for B in system.B]) if "N" in given else None
     state_weights = as_shaped_list(Q, "Q", [(system.n_states, system.n_states)] * players)
     if players == 1:
         while depth(R) > 2 and len(R) == 1:
@@ -195,7 +220,9 @@ def _costs(system: System, Q: Sequence, R: Sequence) -> list[Cost]:
     costs = []
     for i, (weight, row) in enumerate(zip(state_weights, R), start=1):
         try:
-            costs.append(Cost(weight, as_shaped_list(list(row), "R", [(m, m) for m in system.n_inputs])))
+            on_controls = as_shaped_list(list(row), "R", [(m, m) for m in system.n_inputs])
+            N = None if cross_terms is None else cross_terms[i - 1]
+            costs.append(Cost(weight, on_controls, N, indefinite=given.get("indefinite", False)))
         except InputError as error:
             raise InputError(f"In the cost of player {i}, {error}") from None
     return costs

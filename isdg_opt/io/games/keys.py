@@ -14,10 +14,10 @@ from isdg_opt.model.system import System
 
 SYSTEM_KEYS = tuple(inspect.signature(System).parameters)
 
-PLAYER_MATRICES = {"K": ("m", "n"), "Q": ("n", "n")}
+PLAYER_MATRICES = {"K": ("m", "n"), "Q": ("n", "n"), "N": ("n", "m")}
 """The keys with one matrix of numbers a player, and its shape: n states by that player's m controls."""
 
-KEYS = (*SYSTEM_KEYS, *PLAYER_MATRICES, "R", "format", "meta")
+KEYS = (*SYSTEM_KEYS, *PLAYER_MATRICES, "R", "indefinite", "format", "meta")
 
 PLANT_MATRICES = ("A", "B", "C", "D", "noise", "E")
 """Their entries may be expressions."""

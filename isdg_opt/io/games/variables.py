@@ -64,7 +64,7 @@ def game_document(variables: dict[str, Variable], *, matlab: bool) -> tuple[dict
     for name in left:
         if _NUMBERED.fullmatch(name):
             raise InputError(
-                f"{name} has no place in a game. Number B, D, K and Q by player, and R by two players. "
+                f"{name} has no place in a game. Number B, D, K, Q and N by player, and R by two players. "
                 "Several noise channels go in noise, a struct array with the fields C and D."
             )
     return {key: value for key, value in document.items() if value is not None}, list(left)

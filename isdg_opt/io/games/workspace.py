@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from typing import TypeGuard
 
 import numpy as np
@@ -18,11 +20,11 @@ _MAPPING_KEYS = ("limits", "units", "parameters")
 
 
 def workspace_document(
-    variables: dict[str, Variable], *, matlab: bool
+    variables: dict[str, Variable], unrelated: Sequence[str] = (), *, matlab: bool
 ) -> tuple[dict[str, object], list[str]]:
     """The game as ``game_from_dict`` takes it, and warnings. Other variables are skipped, unless misspelt."""
     skipped = [name for name, value in variables.items() if name in KEYS and not _could_be(name, value)]
-    warnings = []
+    skipped, warnings = [*skipped, *unrelated], []
     A, C = variables.get("A"), variables.get("C")
     if _is_numbers(A) and _is_numbers(C) and np.size(C) and np.shape(C) != np.shape(A) and np.size(A) > 1:
         skipped += [name for name in ("C", "D") if name in variables]
@@ -55,6 +57,17 @@ def workspace_document(
     return document, warnings
 
 
+def cross_term_names(variables: dict[str, Variable]) -> list[str]:
+    """``N``, ``N1``, ``N_2`` and the like."""
+    return [name for name in variables if re.fullmatch(r"N(_?[0-9]+){0,2}", name)]
+
+
+def counts_among(variables: dict[str, Variable], names: Sequence[str]) -> list[str]:
+    """Those that are one whole number above 1, as a horizon or a number of players is."""
+    single = {name: value for name in names if _is_numbers(value := variables[name]) and value.size == 1}
+    return [name for name, value in single.items() if value.item() > 1 and not value.item() % 1]
+
+
 def require_plant(variables: dict[str, Variable], source: str) -> None:
     """Refuse a workspace without A or B, and list what it has."""
     for key in ("A", "B"):
@@ -68,6 +81,8 @@ def _could_be(key: str, value: Variable) -> bool:
     """A vector ``time`` is a clock, and ``limits = [0 1]`` those of a plot."""
     if key in _MAPPING_KEYS:
         return isinstance(value, dict) or (isinstance(value, str) and value.lstrip().startswith("{"))
+    if key == "indefinite":
+        return not isinstance(value, str) and np.size(value) == 1 and np.ravel(value)[0] in (0, 1)  # type: ignore[arg-type]
     if key == "time":
         return isinstance(value, str) or (is_cell(value) and value.size == 1) or isinstance(value, Unreadable)
     return not (key in _TEXT_KEYS and _is_numbers(value) and np.size(value))

@@ -11,10 +11,9 @@ from matplotlib.ticker import FixedLocator, FuncFormatter
 
 from isdg_opt.geometry.solution_set import EntryLike
 from isdg_opt.model.arrays import Array, as_level
-from isdg_opt.model.entries import as_entries
 from isdg_opt.report.plots import canvas
 from isdg_opt.report.plots.canvas import BLUE, GREY, LITERAL, ORANGE, SKY, short
-from isdg_opt.report.selection import intervals_of, require_player, shown_entries
+from isdg_opt.report.selection import intervals_of, named_entries, require_player, shown_entries
 from isdg_opt.results.player import PlayerResult
 from isdg_opt.uncertainty.intervals import Intervals
 
@@ -53,7 +52,7 @@ def plot_intervals(
         ax: where to draw. By default, in a new figure.
     """
     system, level = require_player(player).system, as_level(level)
-    chosen = shown_entries(player) if entries is None else as_entries(system, entries)
+    chosen = shown_entries(player) if entries is None else named_entries(player, entries)
     name = short(player.name)
     if not player.has_intervals:
         reason = player.reason or "No cost explains these exact gains. If they are rounded, give a tolerance."

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull
 
+from isdg_opt.geometry.extreme import extreme_point
 from isdg_opt.geometry.face import VISIBLE
 from isdg_opt.geometry.ranges import NEGLIGIBLE
 from isdg_opt.geometry.solution_set import SolutionSet
 from isdg_opt.model.arrays import Array
-from isdg_opt.model.coordinates import join, split
+from isdg_opt.model.coordinates import join
 from isdg_opt.model.cost import Weights
 from isdg_opt.model.entries import Entry
 from isdg_opt.tolerances import DEFINITE, SOLVER_ACCURACY, SOLVER_NOISE
@@ -45,12 +46,12 @@ def outline(cone: SolutionSet, entries: Sequence[Entry], member: Weights, budget
     sizes = tuple(map(len, member.blocks))
     functions = np.array([entry.vector(sizes) for entry in entries])
     if cone.is_bounded:
-        points, exact = _projected(cone, functions, sizes, budget)
+        points, exact = _projected(cone, functions, budget)
         return Outline(corners(points), points, points[:0], exact)
 
     # At unit trace the cone is compact. Where the user's scale vanishes there, their set goes to infinity.
     lifted = np.vstack([functions, cone._normalization.vector])
-    points, exact = _projected(cone.normalized("trace"), lifted, sizes, budget)
+    points, exact = _projected(cone.normalized("trace"), lifted, budget)
     points = np.where(np.abs(points) > NEGLIGIBLE * np.abs(points).max(axis=0), points, 0.0)
     points = _clipped(points, points[:, -1])
     scale = points[:, -1]
@@ -99,12 +100,9 @@ def _directions(points: Array) -> tuple[Array, Array]:
     return basis[wide] @ scaling, basis[~wide] @ scaling
 
 
-def _projected(
-    cone: SolutionSet, functions: Array, sizes: tuple[int, ...], budget: int
-) -> tuple[Array, bool]:
+def _projected(cone: SolutionSet, functions: Array, budget: int) -> tuple[Array, bool]:
     def furthest(direction: Array) -> Array:
-        function = Weights._trusted(split(direction @ functions, sizes))
-        return functions @ join(cone.extreme_point(function).blocks)
+        return functions @ join(extreme_point(cone._section, direction @ functions).blocks)
 
     if cone.is_polytope and cone.dimension <= _LISTED_DIMENSION:
         return np.array([functions @ join(vertex.blocks) for vertex in cone.vertices()]), True

@@ -24,7 +24,7 @@ from isdg_opt.model.entries import Entry, EntryLike, as_entries
 from isdg_opt.report.plots import canvas
 from isdg_opt.report.plots.canvas import BLUE, GREEN, ORANGE, short
 from isdg_opt.report.plots.outline import Outline, flattened, outline
-from isdg_opt.report.selection import SHOWN_ENTRIES, diagonal_entries, require_player
+from isdg_opt.report.selection import SHOWN_ENTRIES, diagonal_entries, named_entries, require_player
 from isdg_opt.results.player import PlayerResult
 from isdg_opt.tolerances import ROUND_OFF
 
@@ -52,7 +52,7 @@ def plot_solution_set(
         ax: where to draw. By default a new figure is made.
     """
     system = require_player(player).system
-    chosen = None if entries is None else as_entries(system, entries)
+    chosen = None if entries is None else named_entries(player, entries)
     if chosen is not None and (len(chosen) not in (2, 3) or len(set(chosen)) < len(chosen)):
         raise InputError("A solution set is drawn along two or three different entries. Name that many.")
     three_d = chosen is not None and len(chosen) == 3

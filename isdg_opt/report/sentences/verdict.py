@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from isdg_opt.checker.wording import JOINT_WEIGHT
 from isdg_opt.estimation.wording import linear_combination, percent
 from isdg_opt.inverse.certificate import Certificate, Status
 from isdg_opt.model.arrays import Array
@@ -40,7 +41,19 @@ def verdict_sentences(findings: Findings, player: PlayerResult, level: float = 0
         proved = _infeasible(findings, player, certificate, gain, level)
     else:
         proved = _explained(findings.system, player, certificate, gain)
-    return [*_test(findings, player, level), *proved, certificate.scope]
+    sentences = [*_test(findings, player, level), *proved, certificate.scope]
+    if player.explains_any_gain:
+        sentences.append(
+            "With a free N and a full Q every stabilising gain is optimal, so this says nothing about the "
+            "player. Restrict the cost, as with outputs, or add conditions."
+        )
+    elif certificate._advice and not _is_within_errors(player, level):
+        sentences.append(certificate._advice)
+    return sentences
+
+
+def _is_within_errors(player: PlayerResult, level: float) -> bool:
+    return bool(player.test or player.within_tolerance) and not player.is_rejected(level)
 
 
 def _test(findings: Findings, player: PlayerResult, level: float) -> list[str]:
@@ -58,15 +71,20 @@ def _test(findings: Findings, player: PlayerResult, level: float) -> list[str]:
 
 def _explained(system: System, player: PlayerResult, certificate: Certificate, gain: str) -> list[str]:
     reproduces = f"It reproduces the gain to {max(player.gain_gap or 0, _LEAST_GAP):.0e}."
+    first, signals, mix = "Q", list(system.states), "a state"
+    if player.has_cross_term:
+        first, signals, mix = JOINT_WEIGHT, [*signals, *system.controls[player.index]], "a state and control"
     if player.status == Status.FEASIBLE:
-        return [f"A cost with positive definite Q and R makes {gain} the best response.", reproduces]
-    directions = [_direction(vector, system.states) for vector in certificate.unweighted]
+        definite = f"a positive definite {first}" if player.has_cross_term else "positive definite Q and R"
+        return [f"A cost with {definite} makes {gain} the best response.", reproduces]
+    directions = [_direction(vector, signals) for vector in certificate.unweighted]
     unnamed = len(directions) - _DIRECTIONS
-    ignored = f"a state along {', nor along '.join(directions[:_DIRECTIONS])}"
+    ignored = f"{mix} along {', nor along '.join(directions[:_DIRECTIONS])}"
     ignored += f", nor {unnamed} more directions" * (unnamed > 0)
+    unweighted = len(directions) == system.n_states and not player.has_cross_term
     return [
-        f"A cost makes {gain} the best response, but within tolerance that takes a singular Q.",
-        f"It does not weigh {'the state at all' if len(directions) == system.n_states else ignored}.",
+        f"A cost makes {gain} the best response, but within tolerance that takes a singular {first}.",
+        f"It does not weigh {'the state at all' if unweighted else ignored}.",
         reproduces,
     ]
 
@@ -76,7 +94,7 @@ def _infeasible(
 ) -> list[str]:
     system = findings.system
     sentences = [f"No admissible cost makes exactly {gain} the best response."]
-    if (player.test or player.within_tolerance) and not player.is_rejected(level):
+    if _is_within_errors(player, level):
         source = "noise" if player.test else "tolerance"
         sentences.append(f"The shortfall is within the {source}, so it is no sign of irrational behaviour.")
     elif findings.in_doubt or (findings.is_rounded and player.within_tolerance is None):

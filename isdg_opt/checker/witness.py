@@ -43,8 +43,8 @@ def bound_on_Q(loops: Sequence[ExactLoop], rules: ExactRules, witness: Document)
 def _bound_along_a_direction(slacks: Sequence[arb_mat], rules: ExactRules, H: arb_mat) -> float:
     """Theorem 2 where the outputs may be dependent, so that a singular W need not make H'WH singular.
 
-    With ``S = slack + s · trace ≻ 0`` and ``y = Hv``, ``v'H'WHv <= y'S⁻¹y <S, W> <= s y'S⁻¹y`` at unit trace.
-    Floating point suggests the direction v.
+    With ``S = slack + s · trace ≻ 0`` and ``y = Hv``, ``v'H'WHv <= y'S⁻¹y <S, W> <= s y'S⁻¹y`` at unit
+    trace. Floating point suggests the direction v.
     """
     live, size = rules.patterns[0].diagonal(), float(norm(slacks[0]))
     shift = max(2 * _shift(slacks, rules, size * RESOLUTION), size * RESOLUTION)

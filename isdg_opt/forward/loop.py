@@ -14,9 +14,9 @@ from isdg_opt.checker.stability import proves_stable
 from isdg_opt.errors import ConvergenceError
 from isdg_opt.forward.lyapunov import ACCURACY, Lyapunov
 from isdg_opt.forward.plant import Plant
-from isdg_opt.model.arrays import Array, least_eigenvalue, symmetric
-from isdg_opt.model.cost import is_definite
-from isdg_opt.tolerances import EPSILON, GAIN_TOLERANCE, RESOLUTION, ROUND_OFF
+from isdg_opt.model.arrays import Array, symmetric
+from isdg_opt.model.cost import is_definite, is_semidefinite
+from isdg_opt.tolerances import EPSILON, GAIN_TOLERANCE, RESOLUTION
 
 _POLICY_STEPS = 80
 """Far from the answer a step only halves the error, and near it squares it."""
@@ -31,8 +31,8 @@ class ClosedLoop:
     A cost is given as ``blocks``: Q, then the weight on each player's controls. Player i's gain is the best
     response exactly when ``R_ii K_i = B_i'P + Σ D_ki'P G_k``, where P is the cost's value matrix.
 
-    Under a cross term the first block is ``[[Q, N], [N', R_ii]]``, and the right side gains N'. Where a method
-    is not told i, that is the plant's ``crossed``.
+    Under a cross term the first block is ``[[Q, N], [N', R_ii]]``, and the right side gains N'. Where a
+    method is not told i, that is the plant's ``crossed``.
     """
 
     def __init__(self, plant: Plant, K: Array) -> None:
@@ -131,11 +131,9 @@ class ClosedLoop:
         terms = np.abs(R.diagonal()) + (np.abs(P) @ D * D).sum(axis=(0, 1))
         if not (np.isfinite(S).all() and (terms > 0).all()):
             return False
-        least = np.linalg.eigvalsh(S / np.sqrt(np.outer(terms, terms)))[0]
-        # A definite R_ii and a semidefinite rest need no margin.
-        return bool(
-            least > RESOLUTION or (least > 0 and is_definite(R) and least_eigenvalue(S - R) >= -ROUND_OFF)
-        )
+        if np.linalg.eigvalsh(S / np.sqrt(np.outer(terms, terms)))[0] > RESOLUTION:
+            return True
+        return is_definite(R) and all(map(is_semidefinite, blocks))  # Then it holds, whatever the round-off.
 
     def improvement(self, i: int, blocks: Sequence[Array], P: Array) -> Array:
         """The change of K_i in one step of policy iteration."""

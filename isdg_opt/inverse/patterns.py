@@ -25,14 +25,14 @@ class Shape(NamedTuple):
 
 
 def has_cross_term(system: System, player: int, structure: Structure) -> bool:
-    """Outputs that include the control imply one."""
+    """Whether the structure asks for one. Without it, nothing may describe one."""
     H, n, m = structure.outputs, system.n_states, system.n_inputs[player]
-    if H is not None and H.shape[1] not in (n, n + m):
+    if H is not None and H.shape[1] not in (n, n + m * structure.cross_term):
         raise InputError(
             f"outputs is {dims(H.shape)}, but needs one column for each of the {n} states. For y = Hx + Ju, "
-            f"add one for each control of {system.players[player]}."
+            f"set cross_term=True and add one for each control of {system.players[player]}."
         )
-    if structure.cross_term or _has_feedthrough(system, structure):
+    if structure.cross_term:
         require_no_delay(system)
         return True
     if structure.pattern and structure.pattern.N is not None:

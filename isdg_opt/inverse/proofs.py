@@ -145,7 +145,9 @@ def _exact(problem: Problem, cost: Cost | None) -> Claim:
 
 def as_document(cost: Cost | None) -> Document | None:
     """The cost as the checker reads it."""
-    return cost and {"Q": cost.Q, "R": cost.R} | ({} if cost.N is None else {"N": cost.N})
+    if cost is None:
+        return None
+    return {"Q": cost.Q, "R": cost.R} | ({} if cost.N is None else {"N": cost.N})
 
 
 def _exponents(problem: Problem) -> list[Array]:

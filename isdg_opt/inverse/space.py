@@ -148,7 +148,9 @@ class CostSpace:
     def ties(self) -> Array:
         """Under a cross term, rows that are zero where the joint weight's corner equals R_ii."""
         n, own = self.rules.states, 1 + self.i
-        places = [] if self.rules.crossed is None else np.argwhere(np.triu(self.rules.patterns[own]))
+        if self.rules.crossed is None:
+            return np.zeros((0, spans(self.outer)[-1].stop))
+        places = np.argwhere(np.triu(self.rules.patterns[own]))
         rows = [
             Entry(0, n + a, n + b).vector(self.sizes) - Entry(own, a, b).vector(self.sizes) for a, b in places
         ]

@@ -138,13 +138,13 @@ class Cost(Weights):
 
     def _check(self, value: object, name: str) -> Array:
         matrix = super()._check(value, name)
-        if not self.indefinite and not _is_semidefinite(matrix):
+        if not self.indefinite and not is_semidefinite(matrix):
             raise _not_semidefinite(matrix, name)
         return matrix
 
     def _owners(self, N: Array) -> list[int]:
         joint = {j: joint_weight(self.Q, N, self.R[j]) for j in super()._owners(N)}
-        if not (owners := [j for j, weight in joint.items() if self.indefinite or _is_semidefinite(weight)]):
+        if not (owners := [j for j, weight in joint.items() if self.indefinite or is_semidefinite(weight)]):
             raise _not_semidefinite(max(joint.values(), key=np.trace), _JOINT)
         return owners
 
@@ -247,10 +247,11 @@ def as_costs(system: System, costs: object) -> tuple[Cost, ...]:
 
 def is_definite(weight: Array) -> bool:
     """Whether a symmetric matrix is positive definite, in any units."""
-    return least_eigenvalue(weight) > _EIGENVALUE_ERROR / 10
+    return bool(least_eigenvalue(weight) > _EIGENVALUE_ERROR / 10)
 
 
-def _is_semidefinite(matrix: Array) -> bool:
+def is_semidefinite(matrix: Array) -> bool:
+    """Whether a symmetric matrix is positive semidefinite, up to round-off."""
     eigenvalues = np.linalg.eigvalsh(matrix)
     negligible = eigenvalues[0] >= -_EIGENVALUE_ERROR * len(matrix) * eigenvalues[-1]
     return bool(negligible or least_eigenvalue(matrix) >= -ROUND_OFF)

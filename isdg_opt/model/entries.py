@@ -17,8 +17,8 @@ from isdg_opt.model.system import System
 _TRACE = "tr Q + sum tr R = 1"
 
 EntryLike: TypeAlias = str | tuple[str | int, ...]
-"""``"Q[x1,x2]"``, ``"Q[x1]"``, ``"R[u1,u1]"``, ``"N[x1,u1]"``, or indices: ``("Q", a, b)``, ``("R", j, a, b)``
-and ``("N", j, a, b)``."""
+"""``"Q[x1,x2]"``, ``"Q[x1]"``, ``"R[u1,u1]"``, ``"N[x1,u1]"``, or indices: ``("Q", a, b)``,
+``("R", j, a, b)`` and ``("N", j, a, b)``."""
 
 FunctionLike: TypeAlias = EntryLike | Mapping[str, float] | Weights | VectorLike
 """An entry, ``{entry: coefficient}``, ``Weights`` for an inner product, or one coefficient an entry."""

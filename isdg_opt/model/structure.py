@@ -51,8 +51,9 @@ class Structure:
         pattern: a symmetric matrix that is 0 where Q is zero, or ``{"Q": ..., "R": [..., None, ...]}``.
             Under a cross term, its key ``"N"`` takes an n×m_i matrix that is 0 where N is zero.
         outputs: H with independent rows, for ``Q = H'WH``. ``diagonal``, ``blocks`` and ``pattern`` then
-            describe W in place of Q. ``[H J]``, or the pair ``(H, J)``, stands for ``y = Hx + Ju_i`` and the
-            cost ``y'Wy + u_i'R u_i`` with a semidefinite R, which has a cross term.
+            describe W in place of Q. The pair ``(H, J)`` stands for ``y = Hx + Ju_i`` and the cost
+            ``y'Wy + u_i'R u_i`` with a semidefinite R, and turns ``cross_term`` on. With that on, the one
+            matrix ``[H J]`` does the same.
         known: ``{entry: value}``. A non-zero value also fixes the cost's scale.
         ratios: ``{(entry, entry): first / second}``.
         bounds: ``{entry: (low, high)}``, with None for no limit.
@@ -106,6 +107,7 @@ class Structure:
         vars(self).update(
             blocks=tuple(map(tuple, self.blocks)),
             pattern=_patterns(self.pattern),
+            cross_term=bool(self.cross_term) or _is_pair(self.outputs),
             outputs=None if self.outputs is None else _outputs(self.outputs),
             known=_pairs(self.known, "known", _value),
             ratios=_pairs(self.ratios, "ratios", _value),
@@ -134,9 +136,13 @@ class _Patterns(tuple[Any, ...]):
     N: Array | None = None
 
 
+def _is_pair(outputs: Any) -> bool:
+    return is_sequence(outputs) and len(outputs) == 2 and depth(outputs) == 3
+
+
 def _outputs(outputs: Any) -> Array:
     """H, or ``[H J]`` from a pair."""
-    if not (is_sequence(outputs) and len(outputs) == 2 and depth(outputs) == 3):
+    if not _is_pair(outputs):
         return as_matrix(outputs, "outputs")
     H, J = (as_matrix(part, "outputs") for part in outputs)
     if len(H) != len(J):

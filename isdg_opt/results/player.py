@@ -122,7 +122,7 @@ class PlayerResult:
 
     @property
     def explains_any_gain(self) -> bool:
-        """Whether N and Q are both free. Every stabilising gain is then optimal, so a verdict says nothing."""
+        """Whether N and Q are both free. Every stabilising gain is then optimal, whatever the player."""
         rules = self._problem.rules
         return (
             self.has_cross_term

@@ -21,7 +21,7 @@ LEAST_P = 1e-4
 _STEPS = round(1 / LEAST_P)
 
 _REPEATED = 1e-8
-"""Rows of unit length with a singular value below this repeat each other, up to the square root of round-off."""
+"""Unit rows with a singular value below this repeat each other: it is the root of round-off."""
 
 _ABSORBS = 1e-7
 """A direction absorbs an equation if it moves M_i by this share of its size, which no solver's error does."""

@@ -103,7 +103,7 @@ def save_game(game: Game | System, path: PathLike) -> None:
 
 
 def _from_variables(variables: dict[str, Variable], source: str, *, matlab: bool) -> Game:
-    """Many workspaces have some N. Unless ``save_game`` wrote it, it is a cross term only if it can be one."""
+    """Many workspaces have some N. Unless ``save_game`` wrote it, it is read only where it fits."""
     require_plant(variables, source)
     names, saved = cross_term_names(variables), "format" in variables
     try:

@@ -7,14 +7,14 @@ one exists and the stack pays for it, and otherwise by Smith's doubling, which n
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import LinearOperator, gmres
 
+from isdg_opt.forward.krylov import fixed_point
 from isdg_opt.model.arrays import Array, symmetric
 from isdg_opt.model.coordinates import smat, svec, triangle
 from isdg_opt.tolerances import EPSILON, ROUND_OFF
@@ -35,8 +35,11 @@ _REFINED_BELOW = 10 * _UNIT_ACCURACY
 _DOUBLINGS = 60
 """Smith's method sums 2 to this power terms: enough for any decay that floating point can show."""
 
-_CHUNK_ENTRIES = 250_000
-"""A stack is solved in parts of this size, which fit the processor's cache."""
+_CHUNK_ENTRIES, _LANES = 160_000, 16
+"""A stack is solved in parts that fit the processor's cache, and in multiples of its vector registers."""
+
+_SINGLE_DOUBLINGS = 12
+"""Each doubling can double the round-off, so beyond this many single precision has too few digits left."""
 
 _MODAL_STACK = 16
 _MODAL_CONDITION = 1e5
@@ -75,7 +78,7 @@ class Lyapunov:
             return self._adjoint.solve(W, accuracy=accuracy)
         stack = W.reshape(-1, n, n)
         method = (self._modal if len(stack) >= _MODAL_STACK else None) or self._doubling
-        step = max(1, _CHUNK_ENTRIES // n**2)
+        step = _LANES * max(1, _CHUNK_ENTRIES // (_LANES * n**2))
         P = np.empty_like(stack)
         for start in range(0, len(stack), step):
             P[start : start + step] = self._refined(method, stack[start : start + step], accuracy)
@@ -193,18 +196,15 @@ class Lyapunov:
             powers.append(T)
             T = T @ T
 
-        def without_noise(W: Array) -> Array:
-            P = S.T @ W @ S
-            for power in powers:
-                P += power.T @ P @ power
-            return P
-
-        def feedback(P: Array) -> Array:
-            return without_noise(sum((G.T @ P @ G for G in self._noise), np.zeros_like(P)))
+        noise = self._noise @ S
+        feedback, single = partial(_smith_feedback, powers, noise), None
+        if len(noise) and len(powers) <= _SINGLE_DOUBLINGS:
+            rounded = [T.astype(np.float32) for T in powers if np.vdot(T, T) > np.finfo(np.float32).eps]
+            single = partial(_smith_feedback, rounded, noise.astype(np.float32))
 
         def solve(W: Array, accuracy: float) -> Array:
-            P = without_noise(W)
-            return _fixed_point(feedback, P, accuracy) if len(self._noise) else P
+            P = _doubled(powers, S.T @ W @ S)
+            return fixed_point(feedback, P, accuracy, single) if len(noise) else P
 
         return solve
 
@@ -228,18 +228,14 @@ class Lyapunov:
         rates = sparse.diags_array(-1 / self._pair_rates(poles[:, None], poles).ravel())
         without_noise = sparse.csr_array((pairs.conj() @ rates @ pairs.T).real, copy=True)
         noise = inverse @ self._noise @ V
-
-        def feedback(P: Array) -> Array:
-            total = _congruence(noise[0], P)
-            for G in noise[1:]:
-                total += _congruence(G, P)
-            return (without_noise @ total.reshape(n * n, -1)).reshape(P.shape)
+        feedback = partial(_modal_feedback, without_noise, noise)
+        single = partial(_modal_feedback, without_noise.astype(np.float32), noise.astype(np.float32))
 
         def solve(W: Array, accuracy: float) -> Array:
             W = _congruence(V, np.ascontiguousarray(W.transpose(1, 2, 0)))
             P = (without_noise @ W.reshape(n * n, -1)).reshape(W.shape)
             if len(noise):
-                P = _fixed_point(feedback, P, accuracy)
+                P = fixed_point(feedback, P, accuracy, single)
             return np.ascontiguousarray(_congruence(inverse, P).transpose(2, 0, 1))
 
         return solve
@@ -255,15 +251,26 @@ def _basis(n: int) -> Array:
     return smat(np.eye(triangle(n)))
 
 
+def _doubled(powers: Sequence[Array], W: Array) -> Array:
+    """``Σ T'^k W T^k``, from the powers T, T², T⁴ and so on. W is overwritten."""
+    for power in powers:
+        W += power.T @ W @ power
+    return W
+
+
+def _smith_feedback(powers: Sequence[Array], noise: Array, P: Array) -> Array:
+    """The noiseless equation's solution for the source ``Σ G'PG``. ``noise`` holds each GS."""
+    return _doubled(powers, sum((G.T @ P @ G for G in noise[1:]), noise[0].T @ P @ noise[0]))
+
+
 def _congruence(T: Array, stack: Array) -> Array:
     """``T'XT`` for each X of a stack whose last axis counts the matrices."""
     return T.T @ (T.T @ stack.reshape(len(T), -1)).reshape(stack.shape)
 
 
-def _fixed_point(feedback: Callable[[Array], Array], start: Array, accuracy: float) -> Array:
-    """Solve ``P = start + feedback(P)`` by GMRES, with the whole stack as one vector."""
-    operator = LinearOperator(
-        (start.size, start.size), lambda v: v - feedback(v.reshape(start.shape)).ravel(), dtype=float
-    )
-    solution, _ = gmres(operator, start.ravel(), rtol=accuracy, restart=40, maxiter=8)
-    return solution.reshape(start.shape)
+def _modal_feedback(without_noise: sparse.csr_array, noise: Array, P: Array) -> Array:
+    """The same as ``_smith_feedback``, in the eigenvector basis."""
+    total = _congruence(noise[0], P)
+    for G in noise[1:]:
+        total += _congruence(G, P)
+    return (without_noise @ total.reshape(len(P) ** 2, -1)).reshape(P.shape)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from isdg_opt.forward.lyapunov import is_definite
 from isdg_opt.inverse.embedding import Embedding
 from isdg_opt.inverse.programs import minimize
 from isdg_opt.inverse.solver import Solver
@@ -22,6 +23,9 @@ from isdg_opt.tolerances import (
     SOLVER_NOISE,
     STRUCTURE_TOLERANCE,
 )
+
+_CLEARLY = 100 * DEFINITE
+"""The least eigenvalue, as a share of the norm, at which a search stops early. It leaves the checks room."""
 
 _POLISHING_STEPS = 30
 _STEP_CUTS = (DEFINITE, 10 * SOLVER_NOISE)
@@ -81,8 +85,19 @@ class Cone:
         rows, mix = orthonormal(self.rows - np.outer(self.rows @ direction, direction), GAIN_TOLERANCE)
         return Cone(self.embedding, rows, mix @ self.mix)
 
-    def margin(self, solver: Solver, trace: Array, shape: Array, accuracy: float = SOLVER_ACCURACY) -> Margin:
-        """Maximise t over the kernel, with ``trace @ point == 1`` and ``point - t * shape`` in the cone."""
+    def margin(
+        self,
+        solver: Solver,
+        trace: Array,
+        shape: Array,
+        accuracy: float = SOLVER_ACCURACY,
+        stop_early: bool = False,
+    ) -> Margin:
+        """Maximise t over the kernel, with ``trace @ point == 1`` and ``point - t * shape`` in the cone.
+
+        With ``stop_early`` only the sign of t is wanted. A definite point shows it, and so does a definite
+        combination of the rows, to which no point of the cone is orthogonal.
+        """
         reach = self.project(trace)
         size = float(trace @ shape)
         if not len(self.rows):
@@ -91,8 +106,19 @@ class Cone:
             return Margin(0 * reach, self.rows @ trace @ self.mix)
         drift = self.rows @ shape
         rows = self.rows - np.outer(drift, trace) / size
-        x, y = minimize(solver, self.embedding.sizes, trace, rows, -drift, accuracy=accuracy)
-        return Margin(self.project(x + (size - trace @ x) / size * shape) / size, -y @ self.mix)
+
+        def point(x: Array) -> Array:
+            return self.project(x + (size - trace @ x) / size * shape) / size
+
+        def shows_sign(x: Array, y: Array) -> bool:
+            return stop_early and (self._definite(point(x)) or self._definite(-y @ self.rows))
+
+        x, y = minimize(solver, self.embedding.sizes, trace, rows, -drift, 0, accuracy, shows_sign)
+        return Margin(point(x), -y @ self.mix)
+
+    def _definite(self, point: Array) -> bool:
+        floor = _CLEARLY * np.linalg.norm(point)
+        return all(is_definite(X - floor * np.eye(len(X))) for X in split(point, self.embedding.sizes))
 
     def ranks(self, point: Array, threshold: float) -> list[int]:
         """How many eigenvalues of each block exceed ``threshold`` times the largest of all."""

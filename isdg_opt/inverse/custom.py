@@ -25,7 +25,7 @@ _PROBE = 2.0**200
 
 
 class CustomConstraints:
-    """Wraps ``function(Q, R)`` or ``function(Q, R, N)``. A loaded result has None, as a file holds no code."""
+    """Wraps ``function(Q, R)`` or ``function(Q, R, N)``. A loaded result has None: files hold no code."""
 
     def __init__(self, function: Constraints | None, sizes: tuple[int, ...], crossed: int | None) -> None:
         self.function, self.sizes, self.crossed = function, sizes, crossed

@@ -51,7 +51,7 @@ def interior_point(
     b: Array,
     ball: int = 0,
     accuracy: float = DEFINITE,
-    before_step: Callable[[], object] = lambda: None,
+    enough: Callable[[Array, Array], bool] | None = None,
 ) -> tuple[Array, Array]:
     """Solve one program, or one for each row of ``c``, starting from the identity.
 
@@ -62,20 +62,25 @@ def interior_point(
         b: of shape (k,) or (programs, k).
         ball: how many coordinates follow the blocks, the first of which bounds the length of the rest.
         accuracy: for the duality gap and both residuals, relative to data of about unit size.
-        before_step: is called at every step, and may raise, for instance when time has run out.
+        enough: for one program, sees each iterate (x, y), and ends the method there by returning True. It
+            may also raise, for instance when time has run out.
 
     Returns:
         x and y of the best iterate, even where the accuracy was not reached.
     """
     cone, objectives = _Product(sizes, ball), np.atleast_2d(c)
     levels = np.broadcast_to(b, (len(objectives), b.shape[-1]))
+
+    def stops(x: Array, y: Array) -> bool:
+        return enough is not None and bool(np.isfinite(x).all()) and enough(cone.packed(x)[0], y[0])
+
     with np.errstate(all="ignore"):
-        x, y = _iterate(cone, cone.unpacked(objectives), cone.unpacked(A), levels, accuracy, before_step)
+        x, y = _iterate(cone, cone.unpacked(objectives), cone.unpacked(A), levels, accuracy, stops)
     return (cone.packed(x), y) if c.ndim == 2 else (cone.packed(x)[0], y[0])
 
 
 def _iterate(
-    cone: _Product, c: Array, A: Array, b: Array, accuracy: float, before_step: Callable[[], object]
+    cone: _Product, c: Array, A: Array, b: Array, accuracy: float, stops: Callable[[Array, Array], bool]
 ) -> tuple[Array, Array]:
     """Step all programs together, and drop each when it has converged or stalled."""
     x, y = np.tile(cone.identity, (len(c), 1)), np.zeros(b.shape)
@@ -84,7 +89,8 @@ def _iterate(
     least, waited, running = np.full(len(c), np.inf), np.zeros(len(c), int), np.arange(len(c))
     single = A.astype(np.float32) if any(size >= _ROUGH_SIZE for _, size in cone.blocks) else A
     for _ in range(_MOST_STEPS):
-        before_step()
+        if stops(x, y):
+            return x, y
         primal, dual = b - _apply(A, x), c - _combine(y, A) - z
         error = np.max([_dot(x, z) / (1 + np.abs(_dot(c, x))), _length(primal), _length(dual)], axis=0)
         better = error < least[running]

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from isdg_opt.inverse.solver import Solver, SolverFailure, cvxpy
+from isdg_opt.inverse.interior import interior_point
+from isdg_opt.inverse.solver import INTERIOR, Solver, SolverFailure, cvxpy
 from isdg_opt.model.arrays import Array, symmetric
 from isdg_opt.model.coordinates import layout, spans, svec, triangle
 from isdg_opt.tolerances import SOLVER_ACCURACY
@@ -42,12 +43,16 @@ def minimize(
     b: Array,
     ball: int = 0,
     accuracy: float = SOLVER_ACCURACY,
+    enough: Callable[[Array, Array], bool] = lambda x, y: False,
 ) -> Solution:
     """Minimise ``c @ x`` over the cone, subject to ``A @ x == b``.
 
     With ``ball``, that many further coordinates follow the blocks, and the first bounds the length of the
     rest. CVXPY gets the dual form, with one variable a row of A. A small program is compiled once a shape.
+    The interior-point method stops at the first iterate (x, y) that is ``enough``.
     """
+    if solver.name == INTERIOR:
+        return Solution(*interior_point(sizes, c, A, b, ball, accuracy, partial(_watch, solver, enough)))
     if A.size >= _HUGE and not ball:
         return FixedConstraints(sizes, A, b).minimize(solver, c, accuracy)
     if A.size <= _SMALL:
@@ -66,6 +71,11 @@ def minimize(
             raise SolverFailure("it returned no dual solution")
         x[place] = svec(symmetric(dual)) if np.ndim(dual) == 2 else dual
     return Solution(x, np.array(program.y.value))
+
+
+def _watch(solver: Solver, enough: Callable[[Array, Array], bool], x: Array, y: Array) -> bool:
+    solver.remaining()
+    return enough(x, y)
 
 
 class FixedConstraints:

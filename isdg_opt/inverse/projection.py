@@ -59,12 +59,14 @@ def _projections(problem: Problem, rows: Array, rough: bool) -> Iterator[Array]:
             gram + ROUND_OFF * np.diag(gram.diagonal() + _ROUGH * gram.diagonal().max())
         )
         point = identity.copy()
-        for _ in range(0 if info else _CORRECTIONS):
+        for done in range(0 if info else _CORRECTIONS):
             residual = _residual(problem, embedding.apply(point * sizes[weights])) if rough else rows @ point
             step = lapack.dpotrs(factor, residual)[0] @ rows * np.where(own, freedom**2, 1.0)
             point -= step
             if np.linalg.norm(step) <= RESOLUTION * np.linalg.norm(point):
                 break
+            if rough and not done and embedding.eigenvalues(point).min() < 0:
+                break  # Further corrections are too small to bring it back into the cone.
         if not info and _well_inside(embedding, point):
             yield embedding.apply(point * sizes[weights])
 

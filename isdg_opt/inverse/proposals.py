@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -36,6 +36,9 @@ _RECENTRING = 10 * SOLVER_NOISE
 FAR = GAIN_TOLERANCE**0.5
 """A relative change of gain that is far beyond the tolerance, and yet small enough to linearise."""
 
+CLEAR = 10 * GAIN_TOLERANCE
+"""A witness that pays at gains this far away is worth the exact check before any other search."""
+
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
@@ -66,11 +69,16 @@ class Proposal:
         return shortfall / strength if strength > 0 and np.isfinite(shortfall) else np.inf
 
     @property
-    def rules_out_nearby_gains(self) -> bool:
-        """Whether the witness, if it holds, still pays for every gain within ``FAR`` of the given one."""
+    def refutes_exact_gain(self) -> bool:
+        """Whether the multipliers seem to exclude every cost, and the point is no exact one after all."""
+        exact = self.candidate is not None and self.candidate.gap <= DEFINITE
+        return self.eigenvalue_bound(1 + self.problem.i) <= DEFINITE and not exact
+
+    def pays_within(self, distance: float) -> bool:
+        """Whether the witness, if it holds, still pays for every gain within this relative distance."""
         of_rows = self.multipliers[len(self.problem.space.rule_rows) :]
         return bool(
-            self._strength(1 + self.problem.i) > FAR * self.problem.gain_size * np.linalg.norm(of_rows)
+            self._strength(1 + self.problem.i) > distance * self.problem.gain_size * np.linalg.norm(of_rows)
         )
 
     @cached_property
@@ -117,17 +125,25 @@ def margin_proposals(problem: Problem, solver: Solver) -> Iterator[Proposal]:
         embedding, centre = cone.embedding, np.zeros(cone.embedding.dimension)
         for scale, shape in _margin_programs(problem, cone):
             try:
-                point, multipliers = cone.margin(solver, scale, shape)
+                point, multipliers = cone.margin(solver, scale, shape, stop_early=not solved)
             except SolverFailure as failure:
                 failures.append(failure)
                 continue
             centre, solved = centre + point / (np.linalg.norm(point) or 1.0), solved + 1
-            yield Proposal(problem, problem.cone, embedding.apply(point), multipliers)
+            theta = embedding.apply(point) if cone is problem.cone else _refined(problem, cone, point)
+            yield Proposal(problem, problem.cone, theta, multipliers)
         if not centre.any():
             break
         cone = cone.centered(centre, floor=_RECENTRING)
     if not solved:
         raise failures[0]
+
+
+def _refined(problem: Problem, cone: Cone, point: Array) -> Array:
+    """``theta`` after one iterative refinement, as rescaling magnifies the round-off in a cone's rows."""
+    theta = cone.embedding.apply(point)
+    residual = np.concatenate([problem.space.rule_rows @ theta, problem.rows @ theta])
+    return theta - cone.embedding.apply(cone.mix @ residual @ cone.rows)
 
 
 def _margin_programs(problem: Problem, cone: Cone) -> Iterator[tuple[Array, Array]]:
@@ -159,8 +175,21 @@ def fitted_proposals(problem: Problem, solver: Solver) -> list[Proposal]:
             cone, blocks = cone.centered(point, floor=_RECENTRING), split(lifted[0], problem.sizes)
             matrices = (loop.stiffness(problem.i, blocks, loop.value(blocks)) for loop in problem.loops)
             inverses = (np.linalg.pinv(S / np.trace(S)) for S in matrices)
-            weighting = np.kron(block_diag(*inverses), np.eye(problem.sizes[0]))
+            weighting = np.kron(block_diag(*inverses), np.eye(len(problem.loops[0].F)))
     return proposals
+
+
+def first_witness(problem: Problem, solver: Solver) -> Proposal:
+    """The first fit, stopped as soon as its multipliers are a witness with room for the tolerance.
+
+    The margin program's witness may rest on equations so weak that a tiny change of gain undoes it.
+    """
+
+    def holds(fit: Proposal) -> bool:
+        return fit.pays_within(CLEAR) and fit.eigenvalue_bound(1 + problem.i) == 0
+
+    cone, weighting = problem.space.rule_cone, np.eye(len(problem.rows))
+    return _least_residual(problem, cone, problem.stiffness(), weighting, solver, holds)[1]
 
 
 def shortest_witnesses(start: Proposal, solver: Solver) -> Iterator[Proposal]:
@@ -196,7 +225,12 @@ def _tolerance_terms(problem: Problem, multipliers: Array) -> Array:
 
 
 def _least_residual(
-    problem: Problem, cone: Cone, scale: Array, weighting: Array, solver: Solver
+    problem: Problem,
+    cone: Cone,
+    scale: Array,
+    weighting: Array,
+    solver: Solver,
+    enough: Callable[[Proposal], bool] = lambda fit: False,
 ) -> tuple[Array, Proposal]:
     """Minimise ``|weighting M_i θ|`` over the cone, with ``scale @ θ`` fixed: the point, and its proposal."""
     scale, k = cone.embedding.adjoint(scale), len(weighting)
@@ -207,10 +241,14 @@ def _least_residual(
     fixed, rows = np.vstack([cone.rows, scale / size]), weighting @ cone.embedding.adjoint(problem.rows)
     A = np.block([[fixed, np.zeros((len(fixed), 1 + k))], [rows, np.zeros((k, 1)), -np.eye(k)]])
     c, b = np.eye(1, A.shape[1], len(scale))[0], np.eye(1, len(A), len(cone.rows))[0]
-    x, y = minimize(solver, cone.embedding.sizes, c, A, b, ball=1 + k)
-    point = cone.project(x[: len(scale)])
-    multipliers = -np.concatenate([y[: len(cone.rows)] @ cone.mix, y[len(fixed) :] @ weighting])
-    return point, Proposal(problem, problem.space.rule_cone, cone.embedding.apply(point), multipliers)
+
+    def answer(x: Array, y: Array) -> tuple[Array, Proposal]:
+        point = cone.project(x[: len(scale)])
+        multipliers = -np.concatenate([y[: len(cone.rows)] @ cone.mix, y[len(fixed) :] @ weighting])
+        return point, Proposal(problem, problem.space.rule_cone, cone.embedding.apply(point), multipliers)
+
+    sizes = cone.embedding.sizes
+    return answer(*minimize(solver, sizes, c, A, b, 1 + k, enough=lambda x, y: enough(answer(x, y)[1])))
 
 
 def forced_candidate(problem: Problem, solver: Solver) -> accept.Candidate | None:
@@ -220,7 +258,9 @@ def forced_candidate(problem: Problem, solver: Solver) -> accept.Candidate | Non
     cone = problem.forced_face[0]
     own = cone.embedding.identity(lambda w: w == 1 + problem.i)
     try:
-        point = cone.margin(solver, own, cone.embedding.identity()).point if own.any() else own
+        point = (
+            cone.margin(solver, own, cone.embedding.identity(), stop_early=True).point if own.any() else own
+        )
     except SolverFailure:
         return None
     if point.any() and cone.embedding.eigenvalues(point).min() > STRUCTURE_TOLERANCE * np.abs(point).max():

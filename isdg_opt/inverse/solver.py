@@ -23,6 +23,12 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 SOLVERS = ("clarabel", "scs")
+INTERIOR = "interior point"
+"""The method of interior.py. It takes programs only as matrices, so a user cannot choose it for all."""
+
+_INTERIOR_FIRST = 10
+"""Below this size of block, Clarabel's compiled steps take less time than NumPy's calls."""
+
 _CLARABEL_FIRST = 32
 _CLARABEL_AT_ALL = 110
 """Clarabel's time grows like the sixth power of the largest block, and its memory like the fourth."""
@@ -67,17 +73,22 @@ class Solver:
         return seconds
 
     def first(self, sizes: tuple[int, ...]) -> str:
-        """The solver that is tried first on blocks of these sizes."""
+        """The one of CVXPY's solvers that is tried first on blocks of these sizes."""
         return self.name if self.name != "auto" else SOLVERS[max(sizes, default=0) > _CLARABEL_FIRST]
 
-    def first_success(self, sizes: tuple[int, ...], attempt: Callable[[Solver], T]) -> T:
-        """Run ``attempt`` with the preferred solver and, if it raises ``SolverFailure``, with the other."""
-        largest, first = max(sizes, default=0), self.first(sizes)
-        others = [
-            name for name in SOLVERS if name != first and (name == "scs" or largest <= _CLARABEL_AT_ALL)
-        ]
+    def first_success(
+        self, sizes: tuple[int, ...], attempt: Callable[[Solver], T], interior: bool = False
+    ) -> T:
+        """Run ``attempt`` with each solver that suits these blocks, until one raises no ``SolverFailure``.
+
+        ``interior`` says that ``attempt`` calls only ``minimize``, so that ``auto`` may start with INTERIOR.
+        """
+        largest, auto = max(sizes, default=0), self.name == "auto"
+        names = [INTERIOR] if auto and interior and largest >= _INTERIOR_FIRST else []
+        names.append(self.first(sizes))
+        names += [name for name in SOLVERS if name == "scs" or largest <= _CLARABEL_AT_ALL]
         reasons = []
-        for name in (first, *others):
+        for name in dict.fromkeys(names):
             try:
                 return attempt(Solver(name, self.deadline))
             except SolverFailure as failure:

@@ -18,14 +18,17 @@ from isdg_opt.inverse.certificate import Verdict
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.projection import projected_identities
 from isdg_opt.inverse.proposals import (
+    CLEAR,
+    FAR,
     Proposal,
+    first_witness,
     fitted_proposals,
     forced_candidate,
     margin_proposals,
     rough_proposal,
     shortest_witnesses,
 )
-from isdg_opt.inverse.solver import Solver, SolverFailure
+from isdg_opt.inverse.solver import INTERIOR, Solver, SolverFailure
 from isdg_opt.tolerances import (
     DEFINITE,
     GAIN_TOLERANCE,
@@ -55,7 +58,7 @@ def linear_verdict(problem: Problem, solver: Solver) -> Verdict:
         if verdict := _feasible(problem, [accept.examine(problem, theta)], DEFINITE):
             return replace(verdict, source="projection")
     solver.remaining()
-    return solver.first_success(problem.embedding.sizes, partial(_by_programs, problem))
+    return solver.first_success(problem.embedding.sizes, partial(_by_programs, problem), interior=True)
 
 
 def _by_programs(problem: Problem, solver: Solver) -> Verdict:
@@ -74,22 +77,24 @@ def _attempts(problem: Problem, solver: Solver) -> Iterator[Verdict | None]:
         with suppress(SolverFailure):
             rough = rough_proposal(problem, solver)
             yield _feasible(problem, [rough.candidate], _FITTED_MARGIN)
-            yield _infeasible(problem, [rough]) if rough.rules_out_nearby_gains else None
+            yield _infeasible(problem, [rough]) if rough.pays_within(FAR) else None
     forced = cache(partial(forced_candidate, problem, solver))
     fits = cache(partial(fitted_proposals, problem, solver))
     seen: list[Proposal] = []
     for proposal in margin_proposals(problem, solver):
         seen.append(proposal)
         yield _feasible(problem, [proposal.candidate], DEFINITE)
-        refutes = proposal.eigenvalue_bound(1 + problem.i) <= DEFINITE
-        if refutes and proposal.rules_out_nearby_gains:
-            yield _infeasible(problem, [proposal])
-        elif refutes:
-            yield from _within_tolerance(problem, seen, fits(), forced, DEFINITE)
-        else:
+        if not proposal.refutes_exact_gain:
             yield _boundary(problem, seen, forced, DEFINITE)
             if len(seen) > _FIRST_ROUND:
                 yield _feasible(problem, (each.candidate for each in seen), _BARELY_DEFINITE)
+            continue
+        if proposal.pays_within(CLEAR):
+            yield _infeasible(problem, [proposal])
+        elif solver.name == INTERIOR and len(seen) == 1 and not proposal.candidate:
+            yield _infeasible(problem, [first_witness(problem, solver)])
+        if not proposal.pays_within(FAR):
+            yield from _within_tolerance(problem, seen, fits(), forced, DEFINITE)
     yield _feasible(problem, (each.candidate for each in seen), _BARELY_DEFINITE)
     yield from _within_tolerance(problem, seen, fits(), forced, GAIN_TOLERANCE)
     if not any(each.candidate for each in (*seen, *fits())):
@@ -150,4 +155,5 @@ def _boundary(
 def _infeasible(problem: Problem, proposals: Iterable[Proposal]) -> Verdict | None:
     """``infeasible``: a change of gain pays under every cost, at every gain within the tolerance."""
     likely = (each for each in proposals if each.eigenvalue_bound(1 + problem.i) <= 10 * RESOLUTION)
+    likely = (each for each in likely if each.pays_within(GAIN_TOLERANCE / 10))
     return next(filter(None, (accept.infeasible(problem, each.multipliers) for each in likely)), None)

@@ -85,7 +85,7 @@ def gains(who: str, samples: int, trials: int) -> dict[str, Any]:
     system = game.system.replace(E=np.eye(10), noise=None)
     length = samples // trials
     data = isdg.simulate(
-        system, game.gains, np.zeros(10), (length - 1) * 0.02, 0.02, trials, 0, sensor_noise=0.1
+        system, game.gains or [], np.zeros(10), (length - 1) * 0.02, 0.02, trials, 0, sensor_noise=0.1
     )
     seconds, estimate = timed(lambda: isdg.estimate_gains(system, data, who))
     tracemalloc.start()

@@ -14,6 +14,7 @@ import numpy as np
 
 from isdg_opt._version import __version__
 from isdg_opt.errors import InputError, warn
+from isdg_opt.estimation.center import CenterLike
 from isdg_opt.estimation.feedback import as_method
 from isdg_opt.forward.lyapunov import DENSE_STATES
 from isdg_opt.forward.stability import require_stable
@@ -24,8 +25,9 @@ from isdg_opt.inverse.rules import Rules
 from isdg_opt.inverse.search import decide
 from isdg_opt.inverse.solver import Solver
 from isdg_opt.io import limits
-from isdg_opt.model.arrays import count, is_sequence, plain
+from isdg_opt.model.arrays import MatricesLike, count, is_sequence, plain
 from isdg_opt.model.coordinates import triangle
+from isdg_opt.model.entries import EntryLike
 from isdg_opt.model.structure import Structure
 from isdg_opt.model.system import System, as_player
 from isdg_opt.model.trajectories import Trajectories
@@ -44,15 +46,15 @@ def identify(
     data: Trajectories | None = None,
     method: str = "auto",
     *,
-    gains: Any = None,
-    tolerance: Any = None,
+    gains: MatricesLike | None = None,
+    tolerance: MatricesLike | None = None,
     structure: Structure | Sequence[Structure | None] | None = None,
-    normalization: Any = None,
+    normalization: EntryLike | list[EntryLike | None] | None = None,
     solver: str = "auto",
     time_limit: float | None = None,
     players: Sequence[int | str] | None = None,
     lag: int | None = None,
-    center: Any = None,
+    center: CenterLike = None,
     stabilize: bool = False,
 ) -> Result:
     """Find the costs under which the recorded, or the given, gains are a Nash equilibrium.
@@ -65,7 +67,8 @@ def identify(
         tolerance: how far each entry of ``gains`` may be off, for instance through rounding.
         structure: prior knowledge, for all players or as a list with one for each.
         normalization: ``"trace"`` (the default), ``"control"``, or the entry that is 1. Or a list of these.
-        solver: ``"auto"``, ``"clarabel"`` or ``"scs"``. The other one is the fallback.
+        solver: ``"clarabel"`` or ``"scs"``, with the other as the fallback. ``"auto"`` first tries a closed
+            form and, for a larger game, an interior-point method of its own.
         time_limit: seconds for all verdicts. A player who is not decided by then is ``undecided``.
         players: the indices or names to analyse, by default all.
         stabilize: if the estimated loop is unstable, analyse the nearest stabilising gains.
@@ -92,12 +95,12 @@ def identify_pooled(
     method: str = "auto",
     *,
     structure: Structure | Sequence[Structure | None] | None = None,
-    normalization: Any = None,
+    normalization: EntryLike | list[EntryLike | None] | None = None,
     solver: str = "auto",
     time_limit: float | None = None,
     players: Sequence[int | str] | None = None,
     lag: int | None = None,
-    center: Any = None,
+    center: CenterLike = None,
     stabilize: bool = False,
 ) -> Result:
     """Find, for each player, the costs that explain their gains in all conditions at once.
@@ -174,7 +177,7 @@ def _each(system: System, value: Any, name: str, listed: bool) -> list[Any]:
     return list(value) if listed else [value] * system.n_players
 
 
-def _players(system: System, players: Any) -> list[int]:
+def _players(system: System, players: Sequence[int | str] | None) -> list[int]:
     if players is None:
         return list(range(system.n_players))
     if not is_sequence(players) or not players:

@@ -22,18 +22,21 @@ def operator(system, gains):
     return drift + sum(np.kron(g.T, g.T) for g in G) - system.discount * np.kron(eye, eye)
 
 
-def value(system, gains, cost):
+def value(system, gains, cost, i=0):
     W = cost.Q + sum(K.T @ R @ K for K, R in zip(gains, cost.R))
+    if cost.N is not None:
+        W = W - cost.N @ gains[i] - (cost.N @ gains[i]).T
     return np.linalg.solve(operator(system, gains), -W.ravel()).reshape(W.shape)
 
 
 def best_response(system, gains, i, cost):
     gains = list(gains)
     for _ in range(40):
-        P = value(system, gains, cost)
+        P = value(system, gains, cost, i)
         F, G = closed(system, [0 * K if j == i else K for j, K in enumerate(gains)])
         pairs = [(D[i], g) for (_, D), g in zip(system.noise, G)] + [(system.B[i], F)] * system.discrete
         slope = sum(D.T @ P @ g for D, g in pairs) + (0 if system.discrete else system.B[i].T @ P)
+        slope = slope + (0 if cost.N is None else cost.N.T)
         gains[i] = np.linalg.solve(cost.R[i] + sum(D.T @ P @ D for D, _ in pairs), slope)
     return gains[i]
 
@@ -99,6 +102,15 @@ def cases(reference, folder):
 def double_integrator(k1, k2):
     """Feasible if k2² > 2 k1, on the boundary at equality, and infeasible below."""
     return isdg.Game(isdg.System([[0, 1], [0, 0]], [[[0], [1]]]), gains=[[[k1, k2]]])
+
+
+def crossed_game(seed, **options):
+    """A noisy game of two players whose costs have cross terms."""
+    game, rng, costs = isdg.random_game(2, (1, 1), seed=seed, **options), np.random.default_rng(seed), []
+    for i, cost in enumerate(game.costs):
+        shift = 0.5 * rng.standard_normal((1, 2))
+        costs.append(isdg.Cost(cost.Q + shift.T @ cost.R[i] @ shift, cost.R, N=shift.T @ cost.R[i]))
+    return isdg.Game(game.system, costs, isdg.solve_nash(game.system, costs).gains)
 
 
 def player_of(game, i=0, **options):

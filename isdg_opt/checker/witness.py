@@ -87,7 +87,7 @@ def _shift(slacks: Sequence[arb_mat], rules: ExactRules, wanted: float) -> float
 
 
 def _trace(rules: ExactRules, w: int) -> arb_mat:
-    """The T with ``tr(weight) = <T, W>``. For more outputs than signals, only its allowed part is definite."""
+    """The T with ``tr(weight) = <T, W>``. With dependent outputs, only its allowed part is definite."""
     allowed = rules.patterns[w]
     if w or rules.H is None:
         return identity(len(allowed))

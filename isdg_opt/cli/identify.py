@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from isdg_opt.result import Result
     from isdg_opt.results.conditions import Condition
 
-ReportOption = options.Report
-
 
 @with_reading
 def identify(
@@ -35,6 +33,7 @@ def identify(
     tolerance: Annotated[float | None, Option(help="How far each entry of the game's K may be off.")] = None,
     diagonal: options.Diagonal = False,
     cross_weights: options.CrossWeights = True,
+    cross_term: options.CrossTerm = False,
     structure: options.Structure = None,
     normalization: options.Normalization = None,
     condition: Annotated[
@@ -93,7 +92,7 @@ def identify(
         result = isdg.identify_pooled(
             conditions,
             method,
-            structure=arguments.structure(structure, diagonal, cross_weights),
+            structure=arguments.structure(structure, diagonal, cross_weights, cross_term),
             normalization=normalization,
             solver=solver,
             time_limit=time_limit,

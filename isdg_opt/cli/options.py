@@ -18,6 +18,9 @@ Stabilize = Annotated[
 ]
 Diagonal = Annotated[bool, Option("--diagonal", help="Q and R are diagonal.")]
 CrossWeights = Annotated[bool, Option(help="Whether players may weigh the others' controls.")]
+CrossTerm = Annotated[
+    bool, Option("--cross-term", help="Allow a weight N between the state and the player's own controls.")
+]
 Structure = Annotated[str | None, Option(metavar="FILE", help="Further prior knowledge, in JSON or TOML.")]
 Normalization = Annotated[str | None, Option(help="trace (the default), control, or the entry that is 1.")]
 Player = Annotated[list[str] | None, Option(help="Analyse only this name or number. Repeatable.")]

@@ -17,6 +17,10 @@ from isdg_opt.model.system import System
 SignalLike: TypeAlias = ArrayLike | Sequence[ArrayLike]
 """One array for all trials, or one a trial."""
 
+Signal: TypeAlias = "Array | Any"
+"""An array where the trials allow, or else a tuple of arrays, or None for unrecorded controls. The union with
+``Any`` gives an editor the array's members, and spares callers a check of which it is."""
+
 _COPY_LIMIT = 32 * 2**20
 """Bytes. A larger array is viewed and not copied, so that a long recording is held only once."""
 
@@ -26,7 +30,7 @@ class Trial(NamedTuple):
 
     t: Array
     x: Array
-    u: tuple[Any, ...]
+    u: tuple[Signal, ...]
     rows: Array | None
     """Each sample's row number before any were dropped, or None where none were."""
 
@@ -61,9 +65,9 @@ class Trajectories:
     a trial. Arrays above 32 MB are viewed, not copied: leave those unchanged.
     """
 
-    t: Any
-    x: Any
-    u: list[Any]
+    t: Signal
+    x: Signal
+    u: list[Signal]
     rows: tuple[Array | None, ...] | None
     dropped_rows: int
     notes: tuple[str, ...]

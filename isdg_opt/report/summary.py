@@ -17,7 +17,6 @@ from isdg_opt.results.findings import Findings
 from isdg_opt.table import Table
 
 _WIDTH, _INDENT = 100, "  "
-__all__ = ["SHOWN_ENTRIES", "summary"]
 
 
 def summary(findings: Findings, level: float) -> Text:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from isdg_opt.estimation.delay.timing import Timing
 from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.estimation.plant.fitted import FittedPlant
-from isdg_opt.model.arrays import Array, as_number, count, depth, frozen
+from isdg_opt.model.arrays import Array, MatricesLike, as_number, count, depth, frozen
 from isdg_opt.model.system import System, as_gains, as_system
 from isdg_opt.model.trajectories import Trajectories
 from isdg_opt.uncertainty.instability import Instability
@@ -46,6 +46,22 @@ class Condition:
     instability: Instability | None = field(default=None, kw_only=True, repr=False)
     plant: FittedPlant | None = field(default=None, kw_only=True, repr=False)
     timing: Timing | None = field(default=None, kw_only=True, repr=False)
+
+    if TYPE_CHECKING:  # What may be passed. The fields hold it checked, with one array a player.
+
+        def __init__(
+            self,
+            system: System,
+            data: Trajectories | None = None,
+            *,
+            gains: MatricesLike | None = None,
+            tolerance: MatricesLike | None = None,
+            name: str | None = None,
+            estimate: GainEstimate | None = None,
+            instability: Instability | None = None,
+            plant: FittedPlant | None = None,
+            timing: Timing | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         as_system(self.system)

@@ -66,7 +66,8 @@ class PlayerResult:
         status: the certified statement about that gain.
         certificate: its proof, or None if the status is ``undecided``.
         solution_set: every cost that explains the gain.
-        source: ``"clarabel"``, ``"scs"``, or ``"projection"`` where a closed form was enough.
+        source: what proposed the verdict: ``"projection"`` for the closed form, ``"interior point"``,
+            ``"clarabel"`` or ``"scs"``.
     """
 
     def __init__(

@@ -174,3 +174,12 @@ def test_names_are_not_terminal_markup(cli):
     out = cli("identify names.json")[1]
     assert "[bold]A[/x]: feasible" in out
     assert "\x1b" not in out
+
+
+def test_a_cross_term_is_a_flag(cli):
+    isdg.save_game(double_integrator(1, 1), "slow.json")
+    assert "--cross-term" in cli("identify slow.json")[1]
+    code, out, _ = cli("identify slow.json --cross-term --json crossed.json")
+    assert code == 0 and "N[x1,u1]" in out and "Player 1: feasible" in out
+    assert cli("verify crossed.json")[0] == 0
+    assert "N[x2,u1]" in cli("explore crossed.json --bounds")[1]

@@ -26,6 +26,9 @@ _AS_GOOD = 6.0
 _APART = 3.5
 """Two values differ if they are so many standard errors apart, which chance gives once in 2,000 times."""
 
+_SAME_NOISE = 1e-3
+"""No recording tells apart two noise covariances whose relative difference is this small."""
+
 _CURVED = 0.6
 """The second difference of an entry over two standard errors, relative to the entry or its change, beyond
 which a linear error does not describe it. ``1/mass`` reaches it where the mass is uncertain by 24%."""
@@ -51,9 +54,12 @@ def accepted_strengths(stage: Stage, start: Array, solution: Solution, limits: A
         and unknown.part == DRIFT
         and abs(value) > _RUNAWAY * abs(unknown.stated.value) > 0
     ]
+    if still_open:
+        # A fit drifts along an open combination, to where further ones may only seem open.
+        at_start = strengths(stage, start, limits)
+        if ran_away or len(at_start.members(OPEN)) < len(found.members(OPEN)):
+            require_determined(at_start)
     if ran_away:
-        # What was open at the start already has only drifted, and is named as such.
-        require_determined(strengths(stage, start, limits))
         raise _no_convergence(ran_away, "it ran off towards infinity")
     require_determined(found)
     if not solution.converged:
@@ -169,7 +175,7 @@ def _curvature(stage: Stage, point: Array, j: int) -> float:
 
 
 def _same_noise(model: PlantModel, first: Array, second: Array) -> bool:
-    """Whether two points give the same noise to a thousandth, at any state and control."""
+    """Whether two points give the same noise, at any state and control."""
     y = np.sin(np.arange(1, 1 + sum(model.system.weight_sizes)))
     one, other = (noise_covariances(model.matrices(point), y) for point in (first, second))
-    return bool(np.abs(one - other).max() <= 1e-3 * np.abs(one).max())
+    return bool(np.abs(one - other).max() <= _SAME_NOISE * np.abs(one).max())

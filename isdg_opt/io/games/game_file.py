@@ -5,10 +5,10 @@ from __future__ import annotations
 import json
 import numbers
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from isdg_opt.checker.reading import Document
 from isdg_opt.errors import InputError, warn
 from isdg_opt.io import limits
 from isdg_opt.io.array_files.matrices import SUFFIXES, read_variables, save_matrices
@@ -204,7 +204,7 @@ def _require_numbers(value: object, place: str, *, text: bool) -> None:
         raise InputError(f"{place} is {shown}, which is not a number. Write a number, without quotes.")
 
 
-def _costs(system: System, given: Document) -> list[Cost]:
+def _costs(system: System, given: Mapping[str, Any]) -> list[Cost]:
     players, Q, R = system.n_players, given["Q"], given["R"]
     cross_terms = as_shaped_list(given["N"], "N", [B.shape for B in system.B]) if "N" in given else None
     state_weights = as_shaped_list(Q, "Q", [(system.n_states, system.n_states)] * players)

@@ -25,6 +25,11 @@ def headline(findings: Findings, level: float = 0.95) -> list[str]:
     sentences += [_tested(findings, test, level)] if test else _certified(findings)
     if undecided := [p for p in players if p.status == Status.UNDECIDED and p.within_tolerance is None]:
         sentences.append(f"No verdict was reached for {_names(undecided)}.")
+    if unrestricted := [player for player in players if player.explains_any_gain]:
+        sentences.append(
+            f"That says nothing about {_names(unrestricted)}: with a free N and a full Q every stabilising "
+            "gain is optimal."
+        )
     if left_out := [name for name in findings.system.players if name not in {p.name for p in players}]:
         sentences.append(f"This is about {_names(players)}, and says nothing of {' or '.join(left_out)}.")
     if any(condition.stabilized for condition in findings.conditions):
@@ -39,7 +44,7 @@ def _claim(findings: Findings) -> str:
     players, conditions = len(findings.players), len(findings.conditions)
     claim = "a Nash equilibrium" if players == findings.system.n_players > 1 else "optimal play"
     claim += f" with one cost a player in all {conditions} conditions" * (conditions > 1)
-    return claim + " under the chosen structure" * any(findings.options["structure"])
+    return claim + " under the chosen structure" * any(p.is_restricted for p in findings.players)
 
 
 def _tested(findings: Findings, test: NashTest, level: float) -> str:

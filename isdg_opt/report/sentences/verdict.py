@@ -44,8 +44,8 @@ def verdict_sentences(findings: Findings, player: PlayerResult, level: float = 0
     sentences = [*_test(findings, player, level), *proved, certificate.scope]
     if player.explains_any_gain:
         sentences.append(
-            "With a free N and a full Q every stabilising gain is optimal, so this says nothing about the "
-            "player. Restrict the cost, as with outputs, or add conditions."
+            "So it would be for any other stabilising gain. Restrict the cost, as with outputs, or add "
+            "conditions."
         )
     elif certificate._advice and not _is_within_errors(player, level):
         sentences.append(certificate._advice)

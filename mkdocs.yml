@@ -75,11 +75,13 @@ nav:
       - saturation.md
       - plant.md
       - delays.md
+      - wider-costs.md
       - noisy-data.md
       - geometry.md
       - pooling.md
       - groups.md
       - plots-and-reports.md
+      - speed.md
   - Background:
       - method.md
       - certificates.md

@@ -1,4 +1,4 @@
-"""Time ours beside the literal script and PyDiffGame, each job in its own process, and check every answer."""
+"""Time ours beside a literal script, QICS and PyDiffGame, and check every answer."""
 
 from __future__ import annotations
 
@@ -6,138 +6,142 @@ import importlib.util
 import json
 import subprocess
 import sys
-from typing import Any
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
+import isdg_opt as isdg
 from experiments.common import COLORS, ROOT, Run, hardware, options, panels
+from experiments.realistic import realistic_game
+from experiments.timings import JOBS, Timing
 
 NAMES = {
     "auto": "ours",
-    "scs": "ours, always by SCS",
-    "clarabel": "ours, always by Clarabel",
+    "scs": "ours, by SCS",
+    "clarabel": "ours, by Clarabel",
     "literal": "literal script",
+    "QICS": "M_i and QICS",
+    "PyDiffGame": "PyDiffGame",
 }
+OURS = ("auto", "scs", "clarabel")
+MODULES = {"QICS": "qics", "PyDiffGame": "PyDiffGame"}
+
+BEST_CASE = "best case"
+"""Games of ``random_game``. Their weights are well conditioned, so that the closed form settles them."""
+
+SHORT = 3.0
+"""Seconds. A shorter job runs three times, and the median is kept."""
+
+ALLOWED_ERRORS = {"gains": 0.05, "intervals": 0.1}
+"""For the jobs on noisy data. Any other answer of ours must be right to 1e-6."""
 
 
 class Bench:
-    """Runs each job once or, if it is short, three times and keeps the median."""
+    """Runs each job in a process of its own, on games that it keeps in ``folder``."""
 
-    def __init__(self, run: Run) -> None:
-        self.run, self.rows = run, list[dict[str, Any]]()
+    def __init__(self, run: Run, folder: Path) -> None:
+        self.run, self.folder, self.rows = run, folder, list[dict[str, object]]()
 
-    def time(self, work: str, job: str, who: str, *arguments: Any, name: str = "") -> dict[str, Any]:
-        command = [sys.executable, "-m", "experiments.timings", json.dumps([job, who, *arguments])]
-        found: list[dict[str, Any]] = []
-        while not found or (len(found) < self.run.size(3, 1) and found[0].get("seconds", np.inf) < 3):
-            found.append(
-                json.loads(subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout)
-            )
+    def games(self, kind: str, n: int, count: int = 1) -> list[str]:
+        paths = [self.folder / f"{kind} {n} {k}.json" for k in range(count)]
+        for seed, path in enumerate(paths, start=self.run.seed):
+            if not path.exists():
+                best = kind == BEST_CASE
+                game = isdg.random_game(n, (2, 2), seed=seed) if best else realistic_game(n, kind, seed)
+                isdg.save_game(game, path)
+        return list(map(str, paths))
+
+    def time(self, work: str, job: str, who: str, *arguments: object) -> Timing:
+        if who in MODULES and (self.run.quick or importlib.util.find_spec(MODULES[who]) is None):
+            print(f'{who} is compared only in a full run, after pip install ".[benchmark]".')
+            return {}
+        found = [self._once(job, who, arguments)]
+        if not self.run.quick and found[0].get("seconds", np.inf) < SHORT:
+            found += [self._once(job, who, arguments) for _ in range(2)]
         median = sorted(found, key=lambda one: one.get("seconds", np.inf))[len(found) // 2]
-        limit = 0.05 if job == "gains" else 1e-6
-        if who != "literal" and not median["error"] <= limit:
+        if who in OURS and not median["error"] <= ALLOWED_ERRORS.get(job, 1e-6):
             raise SystemExit(f"{work}: our answer is off by {median['error']:.1e}.")
-        self.rows.append({"work": work, "by": name or NAMES[who], **median})
+        self.rows.append({"work": work, "by": NAMES[who], **median})
         return median
 
-    def identify(self, who: str, n: int, inputs: Any = (2, 2), noise: float = 0.3) -> dict[str, Any]:
-        work = f"identify, n = {n}, inputs {list(inputs)}, noise {noise}"
-        return self.time(work, "identify", who, n, inputs, noise, self.run.size(100, 3) if n <= 6 else 1)
+    def verdicts(self, kind: str, n: int, *whom: str) -> dict[str, Timing]:
+        count = self.run.size(20 if n <= 10 else 3 if n <= 50 else 1, 1)
+        work, status = f"verdicts, {kind}, n = {n}", "feasible" if kind == BEST_CASE else kind
+        found = {who: self.time(work, "identify", who, status, self.games(kind, n, count)) for who in whom}
+        return {who: timing for who, timing in found.items() if timing}
+
+    def _once(self, job: str, who: str, arguments: tuple[object, ...]) -> Timing:
+        if self.run.quick:
+            return JOBS[job](who, *arguments)
+        command = [sys.executable, "-m", "experiments.timings", json.dumps([job, who, *arguments])]
+        return dict(json.loads(subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout))
+
+
+def time_verdicts(bench: Bench) -> dict[tuple[str, int], dict[str, Timing]]:
+    size, found = bench.run.size, dict[tuple[str, int], dict[str, Timing]]()
+    for kind, sizes, whom in (
+        ("feasible", size((4, 10, 20, 50, 100), (4, 10)), ("auto", "QICS", "literal")),
+        ("feasible", size((300,), ()), ("auto",)),
+        ("boundary", size((20, 50), (10,)), ("auto", "QICS")),
+        ("infeasible", size((20, 50), (10,)), ("auto", "QICS")),
+        (BEST_CASE, size((4, 10, 20, 50, 100), (4, 10)), ("auto",)),
+    ):
+        found |= {(kind, n): bench.verdicts(kind, n, *whom) for n in sizes}
+    bench.verdicts("feasible", size(20, 4), "clarabel")
+    bench.verdicts("feasible", size(20, 4), "scs")
+    return found
+
+
+def time_the_rest(bench: Bench) -> None:
+    size = bench.run.size
+
+    def on_a_game(work: str, n: int, job: str, who: str, *arguments: object) -> None:
+        bench.time(f"{work}, n = {n}", job, who, *bench.games("feasible", n), *arguments)
+
+    on_a_game("checking both proofs", size(100, 10), "verify", "auto")
+    for who in ("auto", "literal"):
+        on_a_game("all bounds", size(10, 2), "bounds", who, False)
+    on_a_game("all bounds", size(20, 4), "bounds", "auto", False)
+    on_a_game("bounds of Q's diagonal", size(50, 4), "bounds", "auto", True)
+    on_a_game("all noisy intervals", size(12, 2), "intervals", "auto")
+    for samples in size((1_000_000, 10_000_000), (20_000,)):
+        bench.time(f"gains and checks, {samples:,} samples", "gains", "auto", samples, samples // 1000)
+    for who in ("auto", "PyDiffGame"):
+        bench.time(f"solve_nash without noise, n = {size(20, 4)}", "nash", who, size(20, 4), size(3, 1))
 
 
 def main() -> None:
     run = options(__doc__)
-    bench, targets = Bench(run), []
-
-    def target(work: str, wanted: str, measured: str, met: Any) -> None:
-        targets.append({"work": work, "target": wanted, "measured": measured, "met": bool(met)})
-
-    small, middle, large, huge = run.size((4, 50, 100, 200), (4, 8, 12, 22))
-    sizes = run.size((2, small, 6, 10, 20, middle, large, huge), (small, middle, large, huge))
-    ours = {n: bench.identify("auto", n) for n in sizes}
-    plain = {n: bench.identify("literal", n) for n in run.size(sizes[:-1], (small, large))}
-    forced = {n: bench.identify("clarabel" if n <= 20 else "scs", n) for n in run.size(sizes, (small,))}
-
-    def faster(n: int) -> float:
-        return float(plain[n]["seconds"] / ours[n]["seconds"])
-
-    measured = f"{faster(large):.0f} times, {ours[large]['MB']:.0f} MB"
-    target(
-        f"identify, n = {large}",
-        "10 times faster, under 600 MB",
-        measured,
-        faster(large) >= 10 and ours[large]["MB"] < 600,
-    )
-    seconds, memory, limit = ours[huge]["seconds"], ours[huge]["MB"], plain[large]["seconds"]
-    wanted = f"under 2 GB and the literal script's {limit:.3g} s at n = {large}"
-    target(
-        f"identify, n = {huge}",
-        wanted,
-        f"{seconds:.3g} s, {memory:.0f} MB",
-        memory < 2000 and seconds < limit,
-    )
-    exponent = np.log(seconds / ours[middle]["seconds"]) / np.log(huge / middle)
-    target(f"growth from n = {middle} to {huge}", "exponent at most 4.3", f"{exponent:.2f}", exponent <= 4.3)
-    least = min(faster(n) for n in plain if n <= 6)
-    target("repeated identify, n ≤ 6", "3 times faster", f"at least {least:.1f} times", least >= 3)
-
-    n = run.size(10, 3)
-    mine, fresh = (bench.time(f"bounds, n = {n}", "bounds", who, n)["seconds"] for who in ("auto", "literal"))
-    target(
-        f"bounds of all entries, n = {n}", "5 times faster", f"{fresh / mine:.1f} times", fresh >= 5 * mine
-    )
-    share = bench.time(f"verify, n = {large}", "verify", "auto", large)["seconds"] / ours[large]["seconds"]
-    target(
-        f"exact verification, n = {large}", "no slower than identify", f"{share:.2f} of its time", share <= 1
-    )
-
-    samples = run.size(10_000_000, 100_000)
-    tenth, full = (
-        bench.time(f"gains, {size:,} samples, n = 10", "gains", "auto", size, size // 1000)
-        for size in (samples // 10, samples)
-    )
-    exponent = np.log10(full["seconds"] / tenth["seconds"])
-    measured = f"exponent {exponent:.2f}, {full['MB']:.0f} MB"
-    target(
-        f"gains from {samples:,} samples",
-        "linear time, under 200 MB",
-        measured,
-        exponent < 1.1 and full["MB"] < 200,
-    )
-
-    for n, games in run.size(((20, 3), (50, 1)), ((4, 1),)):
-        work = f"solve_nash without noise, n = {n}"
-        mine = bench.time(work, "nash", "auto", n, games)["seconds"]
-        if importlib.util.find_spec("PyDiffGame") is None:
-            print('PyDiffGame is not compared: pip install ".[benchmark]".')
-        elif peer := bench.time(work, "nash", "literal", n, games, name="PyDiffGame").get("seconds"):
-            target(work, "5 times faster than PyDiffGame", f"{peer / mine:.0f} times", peer >= 5 * mine)
-
-    for inputs, noise in run.size(
-        (((2,), 0.3), ((2,) * 4, 0.3), ((6, 6), 0.3), ((2, 2), 0.0), ((2, 2), 1.2)), ()
-    ):
-        for who in ("auto", "literal"):
-            bench.identify(who, middle, inputs, noise)
-
-    run.table("benchmark-targets", targets, f"From benchmark.md, on {hardware()}.")
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(run, Path(folder))
+        found = time_verdicts(bench)
+        time_the_rest(bench)
     run.table(
         "benchmark",
         bench.rows,
-        "Seeded games from random_game, with one noise channel. Each row runs in a fresh process after a "
-        "small warm-up game; jobs under 3 s show the median of three. For n ≤ 6, seconds is the mean over "
-        "100 games. MB is peak resident memory, or for gains what is allocated beyond the data. The error "
-        "is the largest gain gap (inf if a verdict is wrong), the largest difference between the two sets "
-        "of bounds, or the gains' relative error. Ours tries a projection before any program; the rows "
-        "that name a solver skip it. Our bounds use both cores. The literal script uses Clarabel up to n = "
-        f"20 and SCS above. Hardware: {hardware()}.",
+        "Two players with two inputs each, and one noise channel. Each cost weighs two outputs, with "
+        "Q = H'H + 0.001 I, except in the best case: there all weights are well conditioned, and a closed "
+        "form settles the verdict. Verdicts are the mean over 20 games up to n = 10, and over 3 up to 50. "
+        "Bounds and intervals are one player's. Each row runs in a fresh process after a warm-up, and one "
+        f"under {SHORT:g} s is the median of three. MB is peak resident memory, or for gains what is "
+        "allocated beyond the data. The error is the largest gain gap (inf if a status is wrong), how far "
+        "the true cost lies outside the bounds, the share of intervals that miss it, or the gains' relative "
+        "error. Our boundary and infeasible verdicts include the check of their proofs. The peers read the "
+        "status from the margin's sign, and prove nothing. The literal script uses Clarabel up to n = 20 and "
+        f"SCS above. Hardware: {hardware()}.",
     )
     figure, axes = panels(2)
-    for ax, key, label in zip(axes, ("seconds", "MB"), ("seconds for two players", "peak memory (MB)")):
-        lines = (("ours", ours), ("ours, always by a solver", forced), ("literal script", plain))
-        for (name, found), color, marker in zip(lines, (COLORS[0], COLORS[2], COLORS[1]), "os^"):
+    lines = [("feasible", who, NAMES[who]) for who in ("auto", "literal", "QICS")]
+    for (kind, who, name), color, marker in zip(
+        [*lines, (BEST_CASE, "auto", "ours, best case")], COLORS, "o^sv"
+    ):
+        timings = {n: by[who] for (other, n), by in found.items() if other == kind and who in by}
+        for ax, key in zip(axes, ("seconds", "MB")) if timings else ():
             ax.loglog(
-                list(found), [one[key] for one in found.values()], marker=marker, color=color, label=name
+                list(timings), [one[key] for one in timings.values()], marker + "-", c=color, label=name
             )
+    for ax, label in zip(axes, ("seconds for two verdicts", "peak memory (MB)")):
         ax.set(xlabel="states", ylabel=label)
     axes[0].legend()
     run.figure("benchmark", figure)

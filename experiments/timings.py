@@ -1,4 +1,7 @@
-"""The timed pieces of the benchmark. ``python -m experiments.timings JOB`` runs one and prints JSON."""
+"""The timed jobs of the benchmark. ``python -m experiments.timings JOB`` runs one and prints JSON.
+
+``who`` is ``literal``, ``QICS``, ``PyDiffGame``, or the solver that ours is asked to use.
+"""
 
 from __future__ import annotations
 
@@ -8,78 +11,93 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 import isdg_opt as isdg
-from experiments import literal
-from experiments.common import entries
+from experiments import literal, peer
+from experiments.common import entries, quietly, record, unit_trace
+from experiments.realistic import realistic_game
+from isdg_opt.model.arrays import Array
+
+T = TypeVar("T")
+
+Timing: TypeAlias = dict[str, float]
+"""``seconds``, ``MB``, and the ``error`` of the answer."""
+
+WARM_UP = 10
+"""The states of a game that loads every library before the clock starts."""
 
 
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+def timed(work: Callable[[], T]) -> tuple[float, T]:
     began = time.perf_counter()
     answer = work()
     return time.perf_counter() - began, answer
 
 
-def costs_of(who: str, game: isdg.Game) -> list[tuple[str, Any]]:
-    """``who`` is ``literal``, or the solver that ours is asked to use."""
+def verdicts(who: str, game: isdg.Game) -> list[tuple[str, isdg.Weights | None]]:
+    if who == "QICS":
+        return peer.identify(game)
     if who == "literal":
-        return literal.identify(
-            game.system, game.gains or [], "clarabel" if game.system.n_states <= 20 else "scs"
-        )
-    result = isdg.identify(game.system, gains=game.gains, solver=who)
-    return [(player.status, player.cost) for player in result.players]
+        solver = "clarabel" if game.system.n_states <= 20 else "scs"
+        return literal.identify(game.system, game.gains or [], solver)
+    players = isdg.identify(game.system, gains=game.gains, solver=who).players
+    return [(one.status, None if one.status == "infeasible" else one.cost) for one in players]
 
 
-def identify(who: str, states: int, inputs: list[int], noise: float, games: int) -> dict[str, Any]:
-    """The mean time for a game, after one small game has loaded the libraries."""
-    costs_of("scs" if who == "auto" else who, isdg.random_game(2, seed=games))
-    made = [isdg.random_game(states, inputs, seed=seed, noise=noise) for seed in range(games)]
-    seconds, answers = timed(lambda: [costs_of(who, game) for game in made])
+def identify(who: str, status: str, paths: list[str]) -> Timing:
+    """The mean time for a game, and the largest gain gap. That is infinite for a wrong status."""
+    verdicts(who, realistic_game(2))
+    verdicts(who, realistic_game(WARM_UP, status))
+    games = list(map(isdg.load_game, paths))
+    seconds, answers = timed(lambda: [verdicts(who, game) for game in games])
     peak = megabytes()
     gaps = [
-        literal.gain_gap(game.system, game.gains, i, cost)
-        if status == "feasible" and np.linalg.eigvalsh(cost.Q)[0] > 0
-        else np.inf
-        for game, answer in zip(made, answers)
-        for i, (status, cost) in enumerate(answer)
+        np.inf if found != status else literal.gain_gap(game.system, game.gains, i, cost) if cost else 0.0
+        for game, answer in zip(games, answers)
+        for i, (found, cost) in enumerate(answer)
     ]
-    return {"seconds": seconds / games, "MB": peak, "error": max(gaps)}
+    return {"seconds": seconds / len(games), "MB": peak, "error": max(gaps)}
 
 
-def verify(who: str, states: int) -> dict[str, Any]:
-    game = isdg.random_game(states, (2, 2))
-    result = isdg.identify(game.system, gains=game.gains)
-    seconds, checks = timed(
-        lambda: [player.certificate and player.certificate.verify() for player in result.players]
-    )
-    return {
-        "seconds": seconds,
-        "MB": megabytes(),
-        "error": max(c.gain_distance or 0 if c else np.inf for c in checks),
-    }
+def verify(who: str, path: str) -> Timing:
+    game = isdg.load_game(path)
+    seconds, checks = timed(isdg.identify(game.system, gains=game.gains).verify)
+    error = max((check.gain_distance or 0.0) if check else np.inf for check in checks)
+    return {"seconds": seconds, "MB": megabytes(), "error": error}
 
 
-def bounds(who: str, states: int) -> dict[str, Any]:
-    def ours(game: isdg.Game) -> Any:
+def bounds(who: str, path: str, diagonal: bool) -> Timing:
+    """The first player's. The error is how far the planted cost lies outside them."""
+
+    def ends(game: isdg.Game) -> Array:
+        if who == "literal":
+            return np.asarray(literal.bounds(game.system, game.gains, 0))
         cone = isdg.identify(game.system, gains=game.gains, players=[0]).players[0].solution_set
-        return np.column_stack([entries(end) for end in cone.bounds()])
+        chosen = [("Q", a, a) for a in range(game.system.n_states)] if diagonal else None
+        return np.column_stack([entries(end) for end in cone.bounds(chosen)])
 
-    def plain(game: isdg.Game) -> Any:
-        return literal.bounds(game.system, game.gains, 0)
-
-    game, (mine, other) = (
-        isdg.random_game(states, (2, 2)),
-        (plain, ours) if who == "literal" else (ours, plain),
-    )
-    mine(isdg.random_game(min(6, states - 1)))
-    seconds, ends = timed(lambda: mine(game))
-    return {"seconds": seconds, "MB": megabytes(), "error": float(np.abs(ends - other(game)).max())}
+    game = isdg.load_game(path)
+    ends(realistic_game(2))
+    seconds, found = timed(lambda: ends(game))
+    truth = unit_trace((game.costs or [])[0])
+    outside = np.nanmax([found[:, 0] - truth, truth - found[:, 1]])
+    return {"seconds": seconds, "MB": megabytes(), "error": max(0.0, float(outside))}
 
 
-def gains(who: str, samples: int, trials: int) -> dict[str, Any]:
+def intervals(who: str, path: str) -> Timing:
+    """The first player's, under sensor noise. The error is the share of entries that they miss."""
+    game = isdg.load_game(path)
+    with quietly():
+        data = record(game, 200, 0.05, np.random.default_rng(0))
+        seconds, (low, high) = timed(isdg.identify(game.system, data).players[0].intervals)
+    truth = unit_trace((game.costs or [])[0])
+    missed = np.mean((truth < entries(low)) | (truth > entries(high)))
+    return {"seconds": seconds, "MB": megabytes(), "error": float(missed)}
+
+
+def gains(who: str, samples: int, trials: int) -> Timing:
     """Memory is what NumPy allocates beyond the data, traced in a second run."""
     game = isdg.random_game(10, (2, 2))
     system = game.system.replace(E=np.eye(10), noise=None)
@@ -87,27 +105,29 @@ def gains(who: str, samples: int, trials: int) -> dict[str, Any]:
     data = isdg.simulate(
         system, game.gains or [], np.zeros(10), (length - 1) * 0.02, 0.02, trials, 0, sensor_noise=0.1
     )
-    seconds, estimate = timed(lambda: isdg.estimate_gains(system, data, who))
-    tracemalloc.start()
-    isdg.estimate_gains(system, data, who)
+    with quietly():
+        seconds, estimate = timed(lambda: isdg.estimate_gains(system, data, who))
+        tracemalloc.start()
+        isdg.estimate_gains(system, data, who)
+    allocated = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
     K = np.vstack(game.gains or [])
     error = float(np.linalg.norm(np.vstack(estimate.gains) - K) / np.linalg.norm(K))
-    return {"seconds": seconds, "MB": tracemalloc.get_traced_memory()[1] / 1e6, "error": error}
+    return {"seconds": seconds, "MB": allocated, "error": error}
 
 
-def nash(who: str, states: int, games: int) -> dict[str, Any]:
+def nash(who: str, states: int, games: int) -> Timing:
     """PyDiffGame has no cross weights. Games on which it does not converge are left out of its mean."""
 
-    def peer(game: isdg.Game) -> Any:
+    def solve(game: isdg.Game) -> Any:
+        if who == "auto":
+            return isdg.solve_nash(game.system, game.costs or []).gains
         import PyDiffGame
 
         objectives = [PyDiffGame.Objective(Q=cost.Q, R=cost.R[i]) for i, cost in enumerate(game.costs or [])]
         return PyDiffGame.ContinuousPyDiffGame(game.system.A, objectives, Bs=list(game.system.B)).solve().K
 
-    def ours(game: isdg.Game) -> Any:
-        return isdg.solve_nash(game.system, game.costs or []).gains
-
-    solve, times, gaps = ours if who == "auto" else peer, [], []
+    times, gaps = [], []
     solve(isdg.random_game(2, noise=0, cross_weights=False))
     for seed in range(games):
         game = isdg.random_game(states, (2, 2), seed=seed, noise=0, cross_weights=False)
@@ -127,7 +147,15 @@ def megabytes() -> float:
     )
 
 
+JOBS: dict[str, Callable[..., Timing]] = {
+    "identify": identify,
+    "verify": verify,
+    "bounds": bounds,
+    "intervals": intervals,
+    "gains": gains,
+    "nash": nash,
+}
+
 if __name__ == "__main__":
     name, *arguments = json.loads(sys.argv[1])
-    jobs: dict[str, Any] = {job.__name__: job for job in (identify, verify, bounds, gains, nash)}
-    print(json.dumps(jobs[name](*arguments)))
+    print(json.dumps(JOBS[name](*arguments)))

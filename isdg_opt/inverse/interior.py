@@ -37,6 +37,9 @@ _ROUGH, _ROUGH_SIZE = 1e-5, 16
 """While the error is above this, blocks from this size form their Schur complement in single precision. That
 takes half the time, and later steps remove the residual that it leaves."""
 
+_SPOILED = 1e-4
+"""No exact step lengthens the residual. If a rough one does, past this share of the gap, it is the last."""
+
 _RIDGE = 1e-15
 """Added to the Schur complement's diagonal, in proportion, as it turns singular at a degenerate optimum."""
 
@@ -88,11 +91,16 @@ def _iterate(
     best_x, best_y = x.copy(), y.copy()
     least, waited, running = np.full(len(c), np.inf), np.zeros(len(c), int), np.arange(len(c))
     single = A.astype(np.float32) if any(size >= _ROUGH_SIZE for _, size in cone.blocks) else A
+    residual = np.full(len(c), np.inf)
     for _ in range(_MOST_STEPS):
         if stops(x, y):
             return x, y
         primal, dual = b - _apply(A, x), c - _combine(y, A) - z
-        error = np.max([_dot(x, z) / (1 + np.abs(_dot(c, x))), _length(primal), _length(dual)], axis=0)
+        gap = _dot(x, z) / (1 + np.abs(_dot(c, x)))
+        if (_length(primal) > np.maximum(residual[running], _SPOILED * gap)).any():
+            single = A
+        residual[running] = _length(primal)
+        error = np.max([gap, _length(primal), _length(dual)], axis=0)
         better = error < least[running]
         improved = running[better]
         best_x[improved], best_y[improved], least[improved] = x[better], y[better], error[better]

@@ -69,10 +69,14 @@ class Proposal:
         return shortfall / strength if strength > 0 and np.isfinite(shortfall) else np.inf
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the point reproduces the gain as closely as a solver's can."""
+        return self.candidate is not None and self.candidate.gap <= DEFINITE
+
+    @property
     def refutes_exact_gain(self) -> bool:
         """Whether the multipliers seem to exclude every cost, and the point is no exact one after all."""
-        exact = self.candidate is not None and self.candidate.gap <= DEFINITE
-        return self.eigenvalue_bound(1 + self.problem.i) <= DEFINITE and not exact
+        return self.eigenvalue_bound(1 + self.problem.i) <= DEFINITE and not self.is_exact
 
     def pays_within(self, distance: float) -> bool:
         """Whether the witness, if it holds, still pays for every gain within this relative distance."""

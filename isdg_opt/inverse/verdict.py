@@ -38,7 +38,7 @@ from isdg_opt.tolerances import (
 )
 
 _FIRST_ROUND = 3
-"""After this many margin programs, a barely definite Q is taken if no singular one has been found."""
+"""After this many margin programs with no singular Q, one that is exact but barely definite is taken."""
 
 _BARELY_DEFINITE = 10 * ROUND_OFF
 """In a very stiff game every consistent Q is this ill-conditioned, and yet no singular one is in reach."""
@@ -87,7 +87,7 @@ def _attempts(problem: Problem, solver: Solver) -> Iterator[Verdict | None]:
         if not proposal.refutes_exact_gain:
             yield _boundary(problem, seen, forced, DEFINITE)
             if len(seen) > _FIRST_ROUND:
-                yield _feasible(problem, (each.candidate for each in seen), _BARELY_DEFINITE)
+                yield _feasible(problem, (each.candidate for each in seen if each.is_exact), _BARELY_DEFINITE)
             continue
         if proposal.pays_within(CLEAR):
             yield _infeasible(problem, [proposal])

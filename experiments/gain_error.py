@@ -29,7 +29,7 @@ def main() -> None:
     sizes, runs = run.size((12, 50, 200, 800), (50, 200)), run.size(100, 2)
     items = [item for item in product(GAMES, sizes) for _ in range(runs)]
     found = np.reshape(run.tasks(errors, items, "Gain errors"), (len(GAMES), len(sizes), runs, len(METHODS)))
-    rows, targets = [], []
+    rows, ratios = [], []
     figure, axes = panels(4, 2, width=3.0, sharey=True)
     axes[-1].set_axis_off()
     for name, game_errors, ax in zip(GAMES, found, axes):
@@ -51,7 +51,7 @@ def main() -> None:
         ax.set(xscale="log", yscale="log", xlabel="trials", title=name)
         at, logs = sizes.index(200), np.log(sizes) - np.log(sizes).mean()
         ratio, weights = means[at, 0] / means[at, 1], logs / (logs @ logs)
-        targets.append(
+        ratios.append(
             {"game": name, "auto over least squares": ratio, "ratio ±": spread[at, 0] / means[at, 1]}
             | {"worst over the better": (means[:, 0] / means[:, 1:3].min(axis=1)).max()}
             | {
@@ -73,7 +73,7 @@ def main() -> None:
         "trials, to the better of least squares and instruments; and the power of the trials with which it "
         "falls."
     )
-    run.table("gain-error-ratios", targets, caption)
+    run.table("gain-error-ratios", ratios, caption)
 
 
 if __name__ == "__main__":

@@ -87,7 +87,7 @@ def coverage(run: Run) -> None:
             rows.append({"population": population, "question": question} | covered | shares)
     caption = (
         f"95% intervals in {studies} simulated studies of {PEOPLE} people each, from noisy recordings of a "
-        "scalar plant. A declined question counts as a miss. The target is a coverage of 0.93."
+        "scalar plant. A declined question counts as a miss."
     )
     run.table("groups-coverage", rows, caption)
 
@@ -114,7 +114,7 @@ def speed(run: Run) -> None:
     rows = [{"workers": w, "seconds": s, "share of serial": s / seconds[1]} for w, s in seconds.items()]
     caption = (
         f"{participants} participants of the shared-control game, from CSV files to every weight's "
-        f"interval, with the workers' start included. The target for two is 0.7. On {hardware()}."
+        f"interval, with the workers' start included. On {hardware()}."
     )
     run.table("groups-speed", rows, caption)
 

@@ -34,6 +34,21 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
+def test_the_readme_shows_what_its_commands_print(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text = PAGES[0].read_text(encoding="utf-8")
+    for line in re.findall(r"^isdg-opt (.*)", text, re.M):
+        with pytest.raises(SystemExit):
+            run(shlex.split(line.partition("--report")[0], comments=True))
+    shown, printed = (
+        re.findall(r"^ +([QR]\[\S+) +(.*)", out, re.M) for out in (text, capsys.readouterr().out)
+    )
+    assert shown
+    for (entry, numbers), (name, found) in zip(shown, printed):
+        assert entry == name
+        assert list(map(float, numbers.split())) == pytest.approx(list(map(float, found.split())), rel=0.005)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", page.read_text(encoding="utf-8")):

@@ -15,18 +15,16 @@ import numpy as np
 
 from isdg_opt.inverse import accept
 from isdg_opt.inverse.certificate import Verdict
+from isdg_opt.inverse.least_residual import first_witness, fitted_proposals, shortest_witnesses
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.projection import projected_identities
 from isdg_opt.inverse.proposals import (
     CLEAR,
     FAR,
     Proposal,
-    first_witness,
-    fitted_proposals,
     forced_candidate,
     margin_proposals,
     rough_proposal,
-    shortest_witnesses,
 )
 from isdg_opt.inverse.solver import INTERIOR, Solver, SolverFailure
 from isdg_opt.tolerances import (

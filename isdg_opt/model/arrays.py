@@ -31,9 +31,6 @@ MatrixLike: TypeAlias = ArrayLike | SparseMatrix
 MatricesLike: TypeAlias = Sequence[MatrixLike] | MatrixLike
 """Several matrices, such as one for each player. A lone matrix needs no list around it."""
 
-Seed: TypeAlias = int | np.random.Generator | None
-"""What ``numpy.random.default_rng`` takes."""
-
 Json: TypeAlias = "bool | int | float | str | Sequence[Json] | Mapping[str, Json] | None"
 """Plain data, which JSON can hold."""
 

@@ -16,10 +16,11 @@ import numpy as np
 from isdg_opt.checker.reading import Document, require
 from isdg_opt.checker.verify import MALFORMED
 from isdg_opt.inverse.certificate import Certificate, Status
+from isdg_opt.inverse.least_residual import shortest_witnesses
 from isdg_opt.inverse.observed import Observed
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.proofs import cost_proof, infeasibility_proof, witness_of
-from isdg_opt.inverse.proposals import margin_proposals, shortest_witnesses
+from isdg_opt.inverse.proposals import margin_proposals
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.io.games.game_file import game_from_dict

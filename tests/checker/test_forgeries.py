@@ -10,10 +10,11 @@ import isdg_opt as isdg
 from experiments.planted import FAMILIES, best_response, planted
 from isdg_opt.checker.verify import verify_document
 from isdg_opt.inverse.certificate import Certificate
+from isdg_opt.inverse.least_residual import fitted_proposals, shortest_witnesses
 from isdg_opt.inverse.observed import Observed
 from isdg_opt.inverse.problem import Problem
 from isdg_opt.inverse.proofs import cost_proof, infeasibility_proof
-from isdg_opt.inverse.proposals import fitted_proposals, margin_proposals, shortest_witnesses
+from isdg_opt.inverse.proposals import margin_proposals
 from isdg_opt.inverse.rules import Rules
 from isdg_opt.inverse.solver import Solver
 from tests.textbook import double_integrator

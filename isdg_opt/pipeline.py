@@ -136,7 +136,8 @@ def identify_pooled(
         observed = Observed.of([c.analysed for c in conditions], [np.vstack(c.gains) for c in conditions])
         for c, (condition, loop) in enumerate(zip(conditions, observed.loops)):
             if condition.estimate is None:
-                require_stable(loop, f"The gains K{f' of condition {c + 1}' * (len(conditions) > 1)} do")
+                subject = f"The gains K{f' of condition {c + 1}' * (len(conditions) > 1)} do"
+                require_stable(loop, subject, rounded=condition.tolerance is not None)
             for doubt in condition.doubts:
                 _warn(doubt.text)
         stable = all(loop.stable for loop in observed.loops)

@@ -41,7 +41,7 @@ def test_the_readme_shows_what_its_commands_print(tmp_path, monkeypatch, capsys)
         with pytest.raises(SystemExit):
             run(shlex.split(line.partition("--report")[0], comments=True))
     shown, printed = (
-        re.findall(r"^ +([QR]\[\S+) +(.*)", out, re.M) for out in (text, capsys.readouterr().out)
+        re.findall(r"^ +([QR]\[\S+) +([\d. ]+)$", out, re.M) for out in (text, capsys.readouterr().out)
     )
     assert shown
     for (entry, numbers), (name, found) in zip(shown, printed):

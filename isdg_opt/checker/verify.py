@@ -83,7 +83,8 @@ def _guarded(check: Callable[..., Verification], *arguments: object) -> Verifica
     except Refuted as refutation:
         return Verification(False, f"Not proved: {refutation}.")
     except MALFORMED as error:
-        return Verification(False, f"Not proved: the entry is malformed ({type(error).__name__}: {error}).")
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        return Verification(False, f"Not proved: the entry is malformed ({cause}).")
 
 
 def _subject(game: Document, entry: Document) -> str:

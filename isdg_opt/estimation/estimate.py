@@ -46,6 +46,7 @@ class GainEstimate:
         least_squares_share: how far ``auto`` moved from instrumental variables to least squares, from 0 to 1.
         law_checked: False for an estimate from result format 1, whose release had fewer checks.
         unrecorded: the players whose gains come from the motion, as their controls were not recorded.
+        step: the typical time between samples. Result format 1 does not hold it.
         replicates, edges: F with one row a cluster, and where the clusters begin and end among all samples.
             A file does not hold them.
     """
@@ -73,6 +74,7 @@ class GainEstimate:
     least_squares_share: float = 0.0
     law_checked: bool = True
     unrecorded: tuple[int, ...] = ()
+    step: float | None = None
     replicates: Array | None = None
     edges: Array | None = None
 
@@ -172,6 +174,7 @@ class GainEstimate:
                 gain_doubts=tuple(map(Doubt.from_dict, values["gain_doubts"])),
                 unrecorded=tuple(map(int, values["unrecorded"])),
                 saturation=tuple(map(Saturation.from_dict, values["saturation"])),
+                step=None if values["step"] is None else float(values["step"]),
                 least_squares_share=float(values["least_squares_share"]),
             )
         except (KeyError, TypeError, ValueError) as error:
@@ -201,5 +204,11 @@ def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
         for text in document["warnings"]
         if text != document["model_agreement"]["text"]
     ]
-    absent = {"saturation": [], "least_squares_share": 0, "unrecorded": [], "law_checked": False}
+    absent = {
+        "saturation": [],
+        "least_squares_share": 0,
+        "unrecorded": [],
+        "law_checked": False,
+        "step": None,
+    }
     return {**document, **absent, "gain_doubts": doubts}

@@ -112,6 +112,7 @@ def estimate_quietly(
         gain_doubts=tuple(doubts),
         saturation=saturation,
         least_squares_share=law.share,
+        step=stream.typical_step,
         replicates=law.replicates,
         edges=law.edges,
     )

@@ -41,13 +41,15 @@ def growth_text(rate: float) -> str:
     return "it lies on the stability boundary, or too near it to tell"
 
 
-def require_stable(loop: ClosedLoop, subject: str = "The gains K do") -> ClosedLoop:
+def require_stable(loop: ClosedLoop, subject: str = "The gains K do", rounded: bool = False) -> ClosedLoop:
     if not loop.stable:
         rate = loop.lyapunov.growth if np.isfinite(loop.lyapunov.size) else np.inf
         rate *= rate >= ROUND_OFF * loop.lyapunov.size
         raise UnstableError(
             f"{subject} not make the closed loop mean-square stable ({growth_text(rate)}). "
             "Check A, B, the noise, and the sign convention u = -Kx."
+            + " Rounding alone can do this, as when a small entry becomes 0: then give more digits."
+            * rounded
         )
     return loop
 

@@ -26,6 +26,8 @@ def is_member(problem: Problem, weights: Sequence[Array], tolerance: float) -> b
         values = np.linalg.eigvalsh(block)
         if values[0] < -DEFINITE * values[-1]:
             return False
+    if not problem.space.weighs_outputs(blocks):
+        return False
     theta = problem.space.theta(blocks)
     slack = tolerance * np.abs(theta[: problem.space.width]).max()
     outside = np.abs(problem.embedding.apply(problem.space.point(theta)) - theta).max()

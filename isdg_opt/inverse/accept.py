@@ -45,7 +45,7 @@ def examine(problem: Problem, theta: Array) -> Candidate | None:
     i, space = problem.i, problem.space
     if not np.isfinite(theta).all() or not theta[: space.width].any():
         return None
-    blocks = space.admissible(theta)
+    blocks = space.resolved(space.admissible(theta))
     if not space.holds(blocks):
         return None
     cost = space.cost(blocks)

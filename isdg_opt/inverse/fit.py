@@ -90,7 +90,7 @@ class ResidualProgram:
 
     def _lowest_program(self, function: Array, radius: float) -> tuple[Array, Array, Array]:
         """c, A and b, with an objective and rows of unit length."""
-        c = np.append(function / np.linalg.norm(function), np.zeros(len(self.bound) - len(function)))
+        c = np.append(function / (np.linalg.norm(function) or 1.0), np.zeros(len(self.bound) - len(function)))
         A, b = np.vstack([self.A, self.bound]), np.append(self.b, radius)
         lengths = np.linalg.norm(A, axis=1)
         return c, A / lengths[:, None], b / lengths

@@ -179,12 +179,27 @@ class CostSpace:
         step = np.linalg.lstsq(rows * sizes / lengths[:, None], rows @ theta / lengths)[0]
         return self._semidefinite(theta - sizes * step)
 
+    def resolved(self, blocks: list[Array]) -> list[Array]:
+        """With R_ii raised just above the resolution. Near deadbeat control, the gain does not notice."""
+        own = blocks[1 + self.i]
+        lacking = 3 * RESOLUTION * sum(block.trace() for block in blocks) - np.linalg.eigvalsh(own)[0]
+        if lacking <= 0 or self.rules.crossed is not None:
+            return blocks
+        return [block + lacking * np.eye(len(own)) if block is own else block for block in blocks]
+
     def holds(self, blocks: Sequence[Array]) -> bool:
-        """Whether R_ii is above the resolution and the linear conditions hold, with room to spare."""
+        """Whether R_ii is above the resolution and the rest of the rules hold, with room to spare."""
         resolved = np.linalg.eigvalsh(blocks[1 + self.i])[0] > 2 * RESOLUTION * sum(
             block.trace() for block in blocks
         )
-        return bool(resolved and not self._broken(blocks).any())
+        return bool(resolved and not self._broken(blocks).any() and self.weighs_outputs(blocks))
+
+    def weighs_outputs(self, blocks: Sequence[Array]) -> bool:
+        """Whether W ⪰ 0. That follows from ``H'WH ⪰ 0`` unless the outputs depend on each other."""
+        if self.rules.crossed is None or (H := self.outputs[1]) is None:
+            return True
+        values = np.linalg.eigvalsh(output_weights(blocks[0], H, self._fitted))
+        return bool(values[0] >= -STRUCTURE_TOLERANCE * values[-1])
 
     def _broken(self, blocks: Sequence[Array]) -> Array:
         """Which linear conditions the weights break."""

@@ -90,12 +90,13 @@ def _outcome(
     solution = equilibrium(system, costs, start)
     if solution is None:
         return None
-    loop, units = balanced_loop(system, solution.gains)
+    shared_loop, shared_units = balanced_loop(system, solution.gains)
     outcomes = []
     for i, (cost, spread) in enumerate(zip(costs, spreads)):
         if not len(spread):
             outcomes.append((0.0, 1))
             continue
+        loop, units = shared_loop.with_cross_term(cost._crossed), shared_units.with_cross_term(cost._crossed)
         blocks = units.balanced(cost.blocks)
         rows = (stationarity_rows(loop, i) @ (spread * units.stretch).T).reshape(len(blocks[1 + i]), -1)
         changes = np.linalg.solve(loop.stiffness(i, blocks, loop.value(blocks)), rows).reshape(

@@ -9,7 +9,7 @@ import numpy as np
 from isdg_opt.errors import GeometryError
 from isdg_opt.estimation.plant.unknowns import PlantModel
 from isdg_opt.model.arrays import Array
-from isdg_opt.model.entries import Entry
+from isdg_opt.model.entries import all_entries
 from isdg_opt.model.formulas import DRIFT, NOISE, Place
 from isdg_opt.model.matrices import Matrices
 from isdg_opt.model.system import with_matrices
@@ -82,6 +82,23 @@ def unconfirmed_moves(player: PlayerResult) -> dict[str, float]:
     return dict(zip(weights.labels, np.max(moves, axis=0).tolist())) if moves else {}
 
 
+def moves_if_held(player: PlayerResult) -> dict[str, float]:
+    """For each weight, its relative change if a continuous plant's controls were held between the samples.
+
+    The best gain to hold for a step h is ``K exp(Fh/2)`` to first order, where K is the continuous one.
+    """
+    conditions = player._conditions
+    steps = [(c.estimate and c.estimate.step) or 0.0 for c in conditions]
+    if any(c.system.discrete or c.timing for c in conditions) or not any(steps):
+        return {}
+    weights, gains = _Weights(player), []
+    for condition, step in zip(conditions, steps):
+        system, K = condition.system, np.vstack(condition.gains)
+        gains.append(K - _STEP * step / 2 * K @ (system.A - np.hstack(system.B) @ K))
+    moves = weights.response.to_plant([c.system for c in conditions], gains) / weights.values / _STEP
+    return dict(zip(weights.labels, np.abs(moves).tolist()))
+
+
 class _Weights:
     """The diagonal entries of a player's cost that are neither zero nor fixed by the normalisation."""
 
@@ -93,8 +110,8 @@ class _Weights:
         largest, scale = max(block.max() for block in balanced), problem.rules.normalization.vector
         entries = [
             entry
-            for entry in (Entry(w, a, a) for w, size in enumerate(problem.sizes) for a in range(size))
-            if balanced[entry.weight][entry.row, entry.row] > _ZERO * largest
+            for entry in all_entries(player.system.weight_sizes)
+            if entry.row == entry.column and balanced[entry.weight][entry.row, entry.row] > _ZERO * largest
         ]
         entries = [e for e in entries if (scale * (1 - e.vector(problem.sizes))).any()] or entries
         self.labels = [entry.label(player.system) for entry in entries]

@@ -1,4 +1,4 @@
-"""Choose how one player's intervals are found: by bounds, a tolerance, the profile or the bootstrap."""
+"""Find one player's intervals: by bounds, a tolerance, the profile or the bootstrap."""
 
 from __future__ import annotations
 

@@ -183,3 +183,8 @@ def test_a_cross_term_is_a_flag(cli):
     assert code == 0 and "N[x1,u1]" in out and "Player 1: feasible" in out
     assert cli("verify crossed.json")[0] == 0
     assert "N[x2,u1]" in cli("explore crossed.json --bounds")[1]
+
+
+def test_a_missing_argument_is_named(cli):
+    code, _, err = cli("identify")
+    assert code == 2 and "Missing argument" in err and "GAME" in err

@@ -108,3 +108,34 @@ def test_a_result_file_keeps_and_proves_the_cross_term(comfortable, tmp_path):
 def test_an_entry_of_a_cross_term_that_was_not_asked_for_names_the_remedy(comfortable):
     with pytest.raises(isdg.InputError, match="cross_term=True"):
         isdg.identify(SPRING, gains=comfortable.gains, structure=isdg.Structure(known={"N[x1,u1]": 1}))
+
+
+@pytest.mark.parametrize("structure", [COMFORT, isdg.Structure(cross_term=True, diagonal=True)])
+def test_a_cross_term_goes_through_a_fitted_plant_to_every_output(comfortable, structure, tmp_path):
+    system = SPRING.replace(A=[[0, 1], [-4, "-damping"]], parameters={"damping": {"guess": 1}})
+    result = isdg.identify(system, recording(comfortable, 30, 0, noise=0.02), structure=structure)
+    assert "N[x1,u1]" in result.summary() and "N[x1,u1]" in result.to_html()
+    assert "damping" in isdg.plant_sensitivity(result.players[0])["plant"]
+    result.save(tmp_path / "result.json")
+    assert isdg.load_result(tmp_path / "result.json").summary() == result.summary()
+
+
+def test_a_negative_weight_on_a_dependent_output_is_no_cost():
+    # Position, velocity, acceleration and force are four outputs of three signals.
+    rows, weights = np.array([[1, 0, 0], [0, 1, 0], [-4, -0.5, 1], [0, 0, 1]]), np.array([30, 5, -0.2, 1])
+    joint = rows.T * weights @ rows
+    cost = isdg.Cost(joint[:2, :2], [joint[2:, 2:]], N=joint[:2, 2:])
+    structure = isdg.Structure(outputs=(rows[:3, :2], rows[:3, 2:]), diagonal=True)
+    systems = [SPRING, SPRING.replace(A=[[0, 1], [-1, -2]])]
+    conditions = [isdg.Condition(one, gains=isdg.solve_nash(one, [cost]).gains) for one in systems]
+    player = isdg.identify_pooled(conditions, structure=structure).players[0]
+    assert player.status == "infeasible" and player.certificate.verify()
+    alone = isdg.identify_pooled(conditions[:1], structure=structure).players[0]
+    assert not alone.solution_set.contains(cost)
+
+
+def test_experiments_are_ranked_under_a_cross_term(comfortable):
+    result = isdg.identify(SPRING, gains=comfortable.gains, structure=CROSSED)
+    candidates = {"the same": SPRING, "softer": SPRING.replace(A=[[0, 1], [-1, -0.5]])}
+    ranking = isdg.rank_experiments(result, candidates, samples=2)
+    assert ranking["candidate"][0] == "softer" and ranking["removed"][1] < 1e-6

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, expm
 
 import isdg_opt as isdg
 from experiments.planted import FAMILIES, planted
@@ -76,3 +76,18 @@ def test_a_structure_may_force_weights_far_apart(huge, position, status):
     player = isdg.identify(UNREACHED, gains=[[[1, np.sqrt(3), 0]]], structure=structure).players[0]
     assert player.status == status
     assert player.certificate.verify()
+
+
+def test_control_that_is_nearly_free_is_feasible():
+    # A stiff motor held for 1 ms. Its gain is deadbeat to nine digits, so a larger R gives it too.
+    drift = np.array([[0, 1, 0, 0], [0, -1.1, 8487, 0], [0, -9964, -1.45e6, 3.6e5], [0, 0, 0, 0]])
+    A, B = np.split(expm(1e-3 * drift)[:3], [3], axis=1)
+    system, cost = isdg.System(A, [B], time="discrete"), isdg.Cost(np.diag([42, 453, 142]), 0.005)
+    gains = isdg.solve_nash(system, [cost]).gains
+    player = isdg.identify(system, gains=gains, structure=isdg.Structure(diagonal=True)).players[0]
+    assert player.status == "feasible" and player.certificate.verify()
+
+
+def test_an_unstable_rounded_gain_names_the_rounding():
+    with pytest.raises(isdg.UnstableError, match="Rounding alone"):
+        isdg.identify(double_integrator(1, 1).system, gains=[[[0, 30]]], tolerance=0.5)

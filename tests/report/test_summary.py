@@ -42,7 +42,8 @@ def test_a_late_player_has_no_cost_and_the_doubt_is_everywhere(tmp_path, monkeyp
     result = identified(late=5)
     text = words(result.summary())
     assert text.startswith("No cost can be stated for Human. Doubt (delay): The states of 5 samples")
-    assert not any(finding in text for finding in FINDINGS) and text.count("Q[position,position]") <= 2
+    assert not any(finding in text for finding in FINDINGS)
+    assert "Q[" not in text.partition("Robot:")[0] and "Human: No cost can be stated" in text
     result.save(tmp_path / "result.json")
     saved = json.loads((tmp_path / "result.json").read_text())["doubts"]
     assert saved[0]["kind"] == "delay" and isdg.load_result(tmp_path / "result.json").doubts == result.doubts

@@ -15,16 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from isdg_opt.errors import ExcitationError, InputError
+from isdg_opt.estimation.clusters import LEAST_SQUARES
 from isdg_opt.estimation.delay.losses import Subject
 from isdg_opt.estimation.delay.search import Found, search_delay
 from isdg_opt.estimation.delay.timing import PREDICTS, REACTS, Reaction, Timing
 from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.estimation.feedback import estimate_quietly
-from isdg_opt.estimation.stream import typical_step
+from isdg_opt.estimation.stream import earlier, typical_step
 from isdg_opt.estimation.wording import duration
 from isdg_opt.forward.sampling import default_step, delay_steps, sampled
-from isdg_opt.model.arrays import Array
 from isdg_opt.model.parameters import Parameter
 from isdg_opt.model.system import System
 from isdg_opt.model.trajectories import Trajectories, Trial
@@ -88,16 +88,17 @@ def with_checked_laws(seen: Seen, timing: Timing) -> GainEstimate | None:
         if (subject := _subject(seen, timing.step, reaction.player, delays)) is None:
             continue
         try:
-            fit = _fit_to_prediction(subject, reaction.steps)
+            fit = _fit_to_what_is_seen(subject, reaction)
         except ExcitationError:  # The delay wipes out a state direction, which the estimate itself still has.
             continue
         r_squared[reaction.player] = fit.r_squared[0]
-        if 1 - fit.r_squared[0].min() > _MODEL_ERROR and reaction.behaviour != REACTS:
+        if 1 - fit.r_squared[0].min() > _MODEL_ERROR:
+            seen_states = "predicted states" if reaction.late is None else "earlier states"
             doubts += [
                 replace(
                     doubt,
                     player=reaction.player,
-                    text=doubt.text.replace("present states", "predicted states"),
+                    text=doubt.text.replace("present states", seen_states),
                 )
                 for doubt in fit.gain_doubts
                 if doubt.kind in ("fit", "drift")
@@ -157,24 +158,31 @@ def _reaction(system: System, i: int, step: float, found: Found | None) -> tuple
             advice = "Record longer trials with more disturbance, or give the delay a value."
             doubts.append(Doubt("delay", f"{unknown} {advice}", player=i))
     if found and found.behaviour == REACTS:
-        late = (
+        finding = (
             f"{name} reacts late, and does not predict: the state of {span(found.late)} before explains the "
             "controls clearly better than any prediction from it. No cost makes that law optimal under a "
             "delay. If the logger is late, and not the player, align the columns."
         )
-        doubts.append(Doubt("delay", late, "law", i))
+        doubts.append(Doubt("delay", finding, "law", i))
     elif found and found.behaviour == PREDICTS:
         text += " The recording supports a prediction, which explains the controls better than the old state."
     elif found and steps:
         text += " The recording cannot tell a prediction from a mere late reaction."
     parameter = delay if isinstance(delay, str) else None
-    return Reaction(i, steps, low, high, source, parameter, found.behaviour if found else None, text), doubts
+    behaviour, late = (found.behaviour, found.late) if found else (None, None)
+    reaction = Reaction(
+        i, steps, low, high, source, parameter, behaviour, text, late if behaviour == REACTS else None
+    )
+    return reaction, doubts
 
 
-def _fit_to_prediction(subject: Subject, delay: int) -> GainEstimate:
-    """The ordinary estimate and checks, with x̂ in place of the state."""
-    predicted: Array = next(islice(subject.predictions(), delay, None))[0]
+def _fit_to_what_is_seen(subject: Subject, reaction: Reaction) -> GainEstimate:
+    """The ordinary estimate and checks, with x̂ in place of the state, or the old state of one who is late."""
     age, system = subject.excerpt.age, subject.system
+    if reaction.late is None:
+        delay, predicted = reaction.steps, next(islice(subject.predictions(), reaction.steps, None))[0]
+    else:
+        delay, predicted = reaction.late, earlier(subject.x, age, reaction.late)
     runs = (run[delay:] for run in np.split(np.arange(len(age)), np.flatnonzero(age == 0)[1:]))
     trials = [
         Trial(
@@ -191,4 +199,6 @@ def _fit_to_prediction(subject: Subject, delay: int) -> GainEstimate:
         controls=[system.controls[subject.player]],
     )
     center = None if subject.estimate.center is None else "mean"
-    return estimate_quietly(alone, Trajectories.from_trials(trials), center=center, check_plant=False)
+    # No gain follows from a late reaction, so there it only matters how much can be explained at all.
+    method = "auto" if reaction.late is None else LEAST_SQUARES
+    return estimate_quietly(alone, Trajectories.from_trials(trials), method, center=center, check_plant=False)

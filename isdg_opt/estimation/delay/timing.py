@@ -39,6 +39,7 @@ class Reaction:
             the old state does, ``"reacts late"`` if clearly worse, and ``"unclear"`` otherwise. None
             without a recording of the controls.
         text: all this in words.
+        late: for a player who reacts late, by how many samples.
     """
 
     player: int
@@ -49,6 +50,7 @@ class Reaction:
     parameter: str | None
     behaviour: str | None
     text: str
+    late: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +99,10 @@ class Timing:
             reach = max(one.steps - one.low, one.high - one.steps) / 2
             error = 0.0 if one.source == "exact" else math.hypot(reach, (not discrete) / math.sqrt(12))
             if one.parameter is not None:
+                between = (not discrete) / 2
+                allowed = max(one.low - between, 0) * self.step, (one.high + between) * self.step
                 found[one.parameter] = ParameterEstimate(
-                    one.steps * self.step, error * self.step, one.source, _NORMAL_DOF
+                    one.steps * self.step, error * self.step, one.source, _NORMAL_DOF, allowed=allowed
                 )
         return found
 

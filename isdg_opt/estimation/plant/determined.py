@@ -95,8 +95,9 @@ def require_determined(found: Strengths) -> None:
         finding += f" In all, {len(groups)} combinations are open." * (len(groups) > 3)
     if players and not parameters:
         remedy = (
-            f"The motion shows only the product BK, and the columns of B for the unrecorded controls of "
-            f"{' and '.join(players)} are zero or depend on one another. Record some of those controls."
+            f"The motion shows only the product BK. Either the columns of B for the unrecorded controls of "
+            f"{' and '.join(players)} are zero or depend on one another, or the noise hides their effect. "
+            "Record some of those controls."
         )
     elif players:
         remedy = (

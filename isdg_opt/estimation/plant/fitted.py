@@ -34,6 +34,7 @@ class ParameterEstimate:
         source: ``"fitted"``, ``"measured"``, ``"measured and fitted"`` or ``"exact"``.
         dof: the degrees of freedom of the error.
         square_error: for the size of a noise, the standard error of its square, and otherwise None.
+        allowed: for a delay, the range that the costs' intervals allow for. No interval leaves it.
     """
 
     value: float
@@ -41,6 +42,7 @@ class ParameterEstimate:
     source: str
     dof: float
     square_error: float | None = None
+    allowed: tuple[float, float] = (-np.inf, np.inf)
 
     @classmethod
     def of_square(cls, square: float, error: float, dof: float) -> ParameterEstimate:
@@ -64,7 +66,8 @@ class ParameterEstimate:
         """
         reach = float(stdtrit(self.dof, (1 + as_level(level)) / 2))
         if self.square_error is None:
-            return self.value - reach * self.error, self.value + reach * self.error
+            low, high = self.value - reach * self.error, self.value + reach * self.error
+            return max(low, self.allowed[0]), min(high, self.allowed[1])
         low, high = (max(self.value**2 + sign * reach * self.square_error, 0) ** 0.5 for sign in (-1, 1))
         return low, high
 

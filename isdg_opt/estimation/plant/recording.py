@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from isdg_opt.errors import ExcitationError
+from isdg_opt.errors import ExcitationError, InputError
 from isdg_opt.estimation.agreement import check_model
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.estimation.feedback import estimate_quietly
@@ -20,9 +20,11 @@ from isdg_opt.estimation.plant.motion import Motion
 from isdg_opt.estimation.plant.stage import Equations
 from isdg_opt.estimation.plant.step import Loop
 from isdg_opt.estimation.plant.unknowns import PlantModel
+from isdg_opt.estimation.plant.unrecorded_law import check_unrecorded
 from isdg_opt.estimation.regression import Regression
 from isdg_opt.estimation.stream import Stream
 from isdg_opt.model.arrays import Array, count, frozen
+from isdg_opt.model.parameters import Parameter
 from isdg_opt.model.system import System
 from isdg_opt.model.trajectories import Trajectories, require_recording, with_zero_controls
 
@@ -46,6 +48,7 @@ class Recording:
         replicates: the jackknife factor of those gains, one row for each of ``edges``' clusters.
         hidden: the rows of the stacked gains that belong to unrecorded players.
         places: the fit's coordinates for those rows, laid out like them.
+        lag: the least for an instrument of the motion.
     """
 
     model: PlantModel
@@ -55,6 +58,7 @@ class Recording:
     replicates: Array
     hidden: Array
     places: Array
+    lag: int
 
     @classmethod
     def of(
@@ -63,6 +67,11 @@ class Recording:
         """Estimate the recorded gains. The others get the coordinates from ``first_place`` on."""
         system = model.system
         players = require_recording(system, data).unrecorded
+        if _hides_a_prediction(system, players) and model.fits_noise:
+            raise InputError(
+                "The noise cannot be fitted while a player with a delay is unrecorded, as the errors of "
+                "their prediction add to the scatter. Give the noise as exact, or record that control."
+            )
         hidden = np.flatnonzero(np.repeat([u is None for u in data.u], system.n_inputs))
         data = with_zero_controls(data, system.n_inputs)
         estimate = replace(estimate_quietly(system, data, check_plant=False, **estimator), unrecorded=players)
@@ -70,7 +79,8 @@ class Recording:
         m, n = K.shape
         shift = np.zeros(n + m) if center is None else center.shift.copy()
         shift[n + hidden] = 0
-        stream = Stream(data, shift, max(estimate.lag or 1, drift.LONGEST_LAG) + drift.LONGEST_AVERAGE + 1)
+        lag = _lag(system, estimate)
+        stream = Stream(data, shift, max(lag, drift.LONGEST_LAG) + drift.LONGEST_AVERAGE + 1)
         fit = Regression(stream, center is not None and center.fitted, system.states)
         motion = Motion(fit, K, system)
         assert estimate.edges is not None and estimate.replicates is not None
@@ -85,12 +95,7 @@ class Recording:
             )
         places = first_place + np.arange(len(hidden) * n).reshape(-1, n)
         replicates = np.add.reduceat(estimate.replicates, cuts[:-1])
-        return cls(model, estimate, motion, estimate.edges[cuts], replicates, hidden, places)
-
-    @property
-    def lag(self) -> int:
-        """The gains' lag, unless that only reaches past a delay, which recorded controls make harmless."""
-        return 1 if any(self.model.system.delay) and not len(self.hidden) else self.estimate.lag or 1
+        return cls(model, estimate, motion, estimate.edges[cuts], replicates, hidden, places, lag)
 
     def gains(self, point: Array) -> Array:
         """The stacked gains of all players."""
@@ -123,8 +128,15 @@ class Recording:
         estimate = replace(old, model_agreement=agreement)
         if not len(self.hidden):
             return estimate
+        if _hides_a_prediction(system, old.unrecorded):
+            unchecked = replace(agreement, noise_agrees=None, noise_text="", noise_margins=())
+            estimate = replace(old, model_agreement=unchecked)
+        first = Instrument(self.lag, design.instrument.average)
+        doubts = check_unrecorded(system, self.motion, K, first, self.hidden)
         return replace(
             estimate,
+            choice=old.choice if len(self.hidden) < len(K) else "No control was recorded.",
+            gain_doubts=(*old.gain_doubts, *doubts),
             gains=[frozen(gain) for gain in np.split(K, np.cumsum(system.n_inputs)[:-1])],
             covariance_factor=frozen(np.asarray(np.linalg.qr(factor, mode="r"))),
             dof=dof,
@@ -132,3 +144,21 @@ class Recording:
             replicates=None,
             edges=None,
         )
+
+
+def _hides_a_prediction(system: System, unrecorded: Sequence[int]) -> bool:
+    return any(system.delay[i] for i in unrecorded)
+
+
+def _lag(system: System, estimate: GainEstimate) -> int:
+    """The gains' lag. Under delays it has to reach past only those of the unrecorded players.
+
+    A delay that was measured elsewhere may be two standard errors longer.
+    """
+    if not any(system.delay):
+        return estimate.lag or 1
+    step, longest = 1.0 if system.discrete else estimate.step or 1.0, 0.0
+    for delay in (system.delay[i] for i in estimate.unrecorded):
+        stated = system.parameters[delay] if isinstance(delay, str) else Parameter(delay)
+        longest = max(longest, stated.value + 2 * stated.error)
+    return 1 + round(longest / step)

@@ -48,6 +48,11 @@ class PlantModel:
     places: dict[str, int]
     squared: frozenset[str]
 
+    @property
+    def fits_noise(self) -> bool:
+        """Whether some uncertain parameter stands only in C, D or E."""
+        return bool(set(self.places) - set(self.system.formulas.names_in(DRIFT)))
+
     def values(self, point: Array) -> dict[str, float]:
         """Every parameter's value."""
         values = {name: parameter.value for name, parameter in self.system.parameters.items()}

@@ -89,12 +89,15 @@ def _could_be(key: str, value: Variable) -> bool:
 
 
 def _looks_like_output(variables: dict[str, Variable]) -> bool:
-    """An output matrix picks states, or comes with a feedthrough of zero or with a state-space model."""
-    C, D = variables.get("C"), variables.get("D")
+    """An output matrix picks a state or its rate, or comes with a zero D or a state-space model."""
+    A, C, D = (variables.get(name) for name in "ACD")
     if not _is_numbers(C) or not C.any():
         return False
     no_feedthrough = _is_numbers(D) and D.size > 0 and not D.any()
-    return bool(np.isin(C, (-1, 0, 1)).all() or no_feedthrough or "sys" in variables)
+    rows = [row for row in np.atleast_2d(C) if row.any()]
+    picks = any(np.isin(row, (-1, 0, 1)).all() for row in rows)
+    rates = _is_numbers(A) and any(np.array_equal(row, rate) for row in rows for rate in np.atleast_2d(A))
+    return bool(picks or rates or no_feedthrough or "sys" in variables)
 
 
 def _is_numbers(value: Variable | None) -> TypeGuard[Array]:

@@ -9,11 +9,14 @@ import numpy as np
 from isdg_opt.errors import IsdgError
 from isdg_opt.model.arrays import count
 from isdg_opt.model.system import System
-from isdg_opt.planning.sensitivity import unconfirmed_moves
+from isdg_opt.planning.sensitivity import moves_if_held, unconfirmed_moves
 from isdg_opt.results.conditions import Condition
 from isdg_opt.results.findings import Findings
 from isdg_opt.results.player import PlayerResult
 from isdg_opt.table import Table
+
+_NOTABLE = 0.02
+"""A hold that moves no weight by this share is not mentioned."""
 
 _LISTED = 6
 """A sentence names at most so many weights or controls."""
@@ -37,7 +40,8 @@ def plant_sentences(condition: Condition) -> list[str]:
         players = _joined([condition.system.players[i] for i in estimate.unrecorded])
         sentences.append(
             f"The controls of {players} were not recorded, so that gain comes from the motion. An error of "
-            "A or B in the states that they drive goes into it, and no check can see it."
+            "A or B in the states that they drive goes into it, and no check can see it. Nor can one "
+            "see a delay of about a sample."
         )
     check = estimate.model_agreement
     margins = [
@@ -72,17 +76,27 @@ def margin_sentences(player: PlayerResult) -> list[str]:
     if player.cost is None or not checks or any(check.doubts for check in checks):
         return []
     try:
-        moves = sorted(unconfirmed_moves(player).items(), key=lambda item: -item[1])
+        moves, held = unconfirmed_moves(player), moves_if_held(player)
     except (IsdgError, np.linalg.LinAlgError):
         return ["How far an error of the plant could move the weights could not be computed."]
-    if not moves:
-        return []
-    listed = [f"{name} by {_percent(move)}" for name, move in moves[:_LISTED]]
-    listed += ["the other weights by less"] * (len(moves) > _LISTED)
-    return [
-        f"One error of the plant, as large as the recording leaves possible, could move {_joined(listed)}. "
-        "The intervals leave that out, unless the plant's uncertain numbers are given as parameters."
-    ]
+    sentences = []
+    if moves:
+        sentences.append(
+            f"One error of the plant, as large as the recording leaves possible, could move {_moves(moves)}. "
+            "The intervals leave that out, unless the plant's uncertain numbers are given as parameters."
+        )
+    if max(held.values(), default=0) > _NOTABLE:
+        sentences.append(
+            "The feedback is taken to act between the samples too. If it is held for each sample, as a "
+            f"digital controller's is, that moves {_moves(held)}. Then give the plant in discrete time."
+        )
+    return sentences
+
+
+def _moves(moves: dict[str, float]) -> str:
+    largest = sorted(moves, key=lambda name: -moves[name])[:_LISTED]
+    listed = [f"{name} by {_percent(moves[name])}" for name in largest]
+    return _joined(listed + ["the other weights by less"] * (len(moves) > _LISTED))
 
 
 def parameter_table(findings: Findings, level: float = 0.95) -> Table | None:

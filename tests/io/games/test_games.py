@@ -228,7 +228,13 @@ def test_a_workspaces_own_vector_is_not_taken_for_a_key(name, tmp_path):
 
 @pytest.mark.parametrize(
     ("more", "channels"),
-    [({"C": np.eye(2)}, 1), ({"C": C, "D": [[0], [0]]}, 1), ({"C": [[1, 0]], "D": 0}, 0)],
+    [
+        ({"C": np.eye(2)}, 1),
+        ({"C": C, "D": [[0], [0]]}, 1),
+        ({"C": [[1, 0]], "D": 0}, 0),
+        ({"C": [[1, 0], [1, 0.3]]}, 1),
+        ({"C": [[0.5, 0], A[1]], "D": B[0]}, 1),
+    ],
 )
 def test_an_output_matrix_draws_a_warning(more, channels, tmp_path):
     scipy.io.savemat(tmp_path / "game.mat", {"A": A, "B": B[0]} | more)

@@ -231,3 +231,35 @@ def test_tables_timetables_strings_and_simulink_datasets(version, system, tmp_pa
     names = np.array([["θ", "ω"]], np.dtypes.StringDType())
     matio.save_to_mat(str(path), {"A": np.eye(2), "B": np.ones((2, 1)), "states": names}, version=version)
     assert load_game(path).system.states == ("θ", "ω")
+
+
+@pytest.mark.parametrize("clock", [{}, {"dt": 0.25}, {"columns": {"t": "rec.X(1).Data"}}])
+def test_a_struct_keeps_its_units_whichever_clock_is_used(clock, system, tmp_path):
+    signals = structs(*({"Name": "In1", "Unit": "mm", "Data": 1000 * v} for v in COLUMNS.values()))
+    scipy.io.savemat(
+        tmp_path / "log.mat", {"rec": {"X": structs({"Data": 1000 * T, "Unit": "ms"}), "Y": signals}}
+    )
+    columns = {name: f"rec.Y({k}).Data" for k, name in enumerate(NAMES, start=1)} | clock.get("columns", {})
+    game = system.replace(units={"angle": "m"})
+    data = load_trajectories(tmp_path / "log.mat", game, columns=columns, dt=clock.get("dt"))
+    assert_allclose([data.t, data.x[0, :, 0]], [T, COLUMNS["angle"]])
+
+
+def test_a_labview_segment_in_another_unit_is_converted_by_itself(system, write):
+    later = [["mV" if cell == "V" else cell for cell in row] for row in segment(range(3, 6))]
+    data = load_trajectories(
+        write(lvm(segment(range(3)), later), "log.lvm"), system.replace(units={"rate": "V"})
+    )
+    assert_allclose(data.x[:, :, 1], SIGNALS[:, 1].reshape(2, 3) * [[1], [1e-3]])
+
+
+def test_a_tdms_waveform_may_count_milliseconds(system, tmp_path, rows_of):
+    nptdms, timing = pytest.importorskip("nptdms"), {"wf_increment": 250.0, "wf_xunit_string": "ms"}
+    with nptdms.TdmsWriter(tmp_path / "log.tdms") as file:
+        file.write_segment([nptdms.ChannelObject("DAQ", n, v.copy(), timing) for n, v in COLUMNS.items()])
+    assert_allclose(rows_of(load_trajectories(tmp_path / "log.tdms", system)), TRUTH)
+
+
+def test_a_time_of_day_may_pass_midnight(system, table, rows_of):
+    clock = ["23:59:59.25", "23:59:59.50", "23:59:59.75", "00:00:00.00", "00:00:00.25", "00:00:00.50"]
+    assert_allclose(rows_of(load_trajectories(table({"time": clock} | COLUMNS), system)), TRUTH)

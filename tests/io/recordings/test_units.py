@@ -35,6 +35,9 @@ def angle(system, table):
             for end in (" [deg]", " (°)", "/deg", "_deg", "_deg_", " in Degrees")
         ),
         *((f"angle{end}", "rad/s", DEGREE) for end in (" [°/s]", "_deg_s", " in deg/sec", " / (deg/s)")),
+        *((f"angle{end}", "rad", DEGREE) for end in ("Deg", "InDegrees", "°", "..deg.")),
+        *((f"angle{end}", "rad/s", DEGREE) for end in ("DegPerSec", "°/s", "..deg.s.")),
+        ("angleMm", "m", 1e-3),
         ("angle [Grad]", "rad", DEGREE),
         ("ANGLE [DEG/S]", "rad/s", DEGREE),
         ("ANGLE [NM]", "N m", 1),

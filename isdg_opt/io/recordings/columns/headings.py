@@ -34,6 +34,15 @@ _PER_TIME = r"(?:(?:_per_|[_/])(?:s|sec|h)(?:\^?[2²])?)"
 _SPELLED = (
     re.compile(rf"(?P<name>[^/]+?)(?: ?/ ?| in )\(?(?P<unit>(?:{_UNMISTAKABLE}|[mk]?[VA]|m){_PER_TIME}?)\)?"),
     re.compile(rf"(?P<name>.+?)(?:_in_|_+| )(?P<unit>(?:{_UNMISTAKABLE}){_PER_TIME}?|m{_PER_TIME})_?"),
+    re.compile(rf"(?P<name>.+?)(?P<unit>°{_PER_TIME}?)"),
+)
+# R writes "rate (deg/s)" as rate..deg.s., and camel case has rateDegPerSec.
+_DOTTED = re.compile(
+    rf"(?P<name>.+?)\.\.(?P<unit>{_UNMISTAKABLE}|m)(?:\.(?P<per>s|sec|h)(?P<power>\.?2)?)?\."
+)
+_CAMEL = re.compile(
+    r"(?P<name>.*?[a-z0-9])(?:In)?(?P<unit>Deg(?:rees?)?|Rad(?:ians?)?|Rpm|RPM|Dps|Mm|Cm|Nm)"
+    r"(?:(?:Per|P)?(?P<per>S|Sec|s)(?P<power>2)?)?"
 )
 _WORD = re.compile(r"[^\W\d_]+|\d+")
 _HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
@@ -54,10 +63,15 @@ def split_bracket(heading: str) -> tuple[str, str]:
 
 
 def split_unit(heading: str) -> tuple[str, str]:
-    """A signal's name and unit, from ``angle [deg]``, ``angle/deg``, ``angle in deg`` or ``rate_deg_s``."""
+    """A signal's name and unit, from ``angle [deg]``, ``angle/deg``, ``angleDeg`` or ``rate_deg_s``."""
     for form in _SPELLED if len(heading) < _LONGEST_HEADING else ():
         if match := form.fullmatch(heading):
             return match["name"].strip(), re.sub("_per_|_", "/", match["unit"])
+    for form in (_DOTTED, _CAMEL) if len(heading) < _LONGEST_HEADING else ():
+        if match := form.fullmatch(heading):
+            unit = match["unit"].lower() if form is _CAMEL and match["unit"] != "Nm" else match["unit"]
+            per = f"/{match['per'].lower()}{'^2' * bool(match['power'])}" if match["per"] else ""
+            return match["name"], unit + per
     name, unit = split_bracket(heading)
     is_index = re.fullmatch(r"[0-9:, ]+", unit)
     return (heading, "") if is_index else (name.removesuffix(" in").rstrip("/ "), unit.removeprefix("in "))

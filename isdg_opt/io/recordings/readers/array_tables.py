@@ -28,7 +28,7 @@ from isdg_opt.io.recordings.columns.request import Request
 from isdg_opt.io.recordings.columns.selection import Mismatch, select
 from isdg_opt.io.recordings.raw_table import Column, RawTable
 from isdg_opt.io.recordings.readers.axes import arrange, as_cells
-from isdg_opt.io.recordings.readers.streams import stream_tables
+from isdg_opt.io.recordings.readers.streams import Stream, stream_tables
 from isdg_opt.io.recordings.readers.structs import is_to_file_array, struct_streams
 
 _SHOWN_OPTIONS = 4
@@ -59,7 +59,7 @@ def array_tables(workspace: dict[str, Variable], source: str, wanted: Request) -
     streams = struct_streams(workspace, addressed, source)
     has_structs = any(stream.source != source for stream in streams)
     try:
-        tables = _plain_tables({**_with_fields(variables), **addressed}, source, wanted)
+        tables = _plain_tables({**_with_fields(variables), **addressed}, streams, source, wanted)
     except InputError as error:
         if has_structs:
             try:
@@ -95,7 +95,9 @@ def _with_remedy(error: Mismatch, variables: dict[str, Variable], source: str, w
     )
 
 
-def _plain_tables(variables: dict[str, Variable], source: str, wanted: Request) -> list[RawTable]:
+def _plain_tables(
+    variables: dict[str, Variable], streams: list[Stream], source: str, wanted: Request
+) -> list[RawTable]:
     """One table, or one a trial where the arrays have an axis or cells for the trials."""
     headings, parts = _headings(variables, source, wanted)
     selection = select(headings, wanted, source, paths=False)
@@ -104,6 +106,7 @@ def _plain_tables(variables: dict[str, Variable], source: str, wanted: Request) 
     widths = {name: width for name, _, width in chosen.values()}
     alone = {index: name for index, (name, _, width) in chosen.items() if width == 1}
     clock, label = (None if k is None else alone.get(k) for k in (selection.clock, selection.trial))
+    units = {name: _stored_unit(name, value, streams) for name, value in used.items()}
     tables = []
     for place, values in _trials_in_cells(used, source):
         single = label is not None and as_cells(values[label], label, place).size == 1
@@ -113,7 +116,9 @@ def _plain_tables(variables: dict[str, Variable], source: str, wanted: Request) 
         trials, samples, _ = max(array.shape for array in arranged.values())
         for k in range(trials):
             columns = {
-                index: Column(headings[index], "", arranged[name][k % len(arranged[name]), :, column])
+                index: Column(
+                    headings[index], units[name], arranged[name][k % len(arranged[name]), :, column]
+                )
                 for index, (name, column, _) in chosen.items()
                 if name in arranged
             }
@@ -121,6 +126,16 @@ def _plain_tables(variables: dict[str, Variable], source: str, wanted: Request) 
             where = f"{place}, trial {k + 1}" if trials > 1 else place
             tables.append(RawTable(where, picked, columns, np.arange(1, samples + 1), numbered=False))
     return tables
+
+
+def _stored_unit(name: str, value: Variable, streams: list[Stream]) -> str:
+    """The unit that a struct keeps beside this array, whichever clock the user has chosen."""
+    for column in (column for stream in streams for column in stream.columns if column.unit):
+        if column.heading == name or (
+            isinstance(value, np.ndarray) and np.shares_memory(column.cells, value)
+        ):
+            return column.unit
+    return ""
 
 
 def _with_fields(variables: dict[str, Variable]) -> dict[str, Variable]:

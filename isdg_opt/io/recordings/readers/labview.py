@@ -42,7 +42,7 @@ class _Segment(NamedTuple):
 
 
 def labview_streams(text: str, source: str, delimiter: str) -> list[Stream]:
-    """The channels that share a clock. A segment in which time begins again is a new trial."""
+    """The channels that share a clock. A segment with a new start of time, or other units, is a new trial."""
     text = _SPECIAL.sub(lambda block: "\n" * block[0].count("\n"), text)
     runs: dict[tuple[str, ...], list[list[tuple[Stream, float]]]] = {}
     for segment in _segments(split_rows(text, delimiter, source)):
@@ -120,6 +120,8 @@ def _start(segment: _Segment) -> float:
 
 def _continued(first: tuple[Stream, float], last: Stream, stream: Stream, start: float) -> Stream | None:
     """The segment on its run's clock, if it goes on with it: by its X values, or by when it began."""
+    if [column.unit for column in last.columns] != [column.unit for column in stream.columns]:
+        return None
     before, t = last.columns[0].cells, stream.columns[0].cells
     if t[0] > np.nanmax(before, initial=-np.inf):
         return stream

@@ -12,7 +12,7 @@ from isdg_opt.io import limits
 from isdg_opt.io.cells import quoted
 from isdg_opt.io.extras import require
 from isdg_opt.io.files import reading
-from isdg_opt.io.recordings.columns.headings import TRIALS, fold, names_a_clock
+from isdg_opt.io.recordings.columns.headings import TIME_UNITS, TRIALS, fold, names_a_clock
 from isdg_opt.io.recordings.raw_table import Column
 from isdg_opt.io.recordings.readers.streams import Stream
 from isdg_opt.model.arrays import Array
@@ -61,6 +61,6 @@ def _timing(channel: TdmsChannel, origin: np.datetime64 | None) -> tuple[float, 
         return None
     start = _start(channel)
     delay = 0.0 if start is None or origin is None else float((start - origin) / np.timedelta64(1, "s"))
-    return delay + float(channel.properties.get("wf_start_offset", 0)), float(
-        channel.properties["wf_increment"]
-    )
+    times, per = TIME_UNITS.get(fold(str(channel.properties.get("wf_xunit_string", ""))), (1, 1))
+    offset, step = (float(channel.properties.get(key, 0)) for key in ("wf_start_offset", "wf_increment"))
+    return delay + offset * times / per, step * times / per

@@ -28,7 +28,8 @@ _DATE_FORMS = (
 _ISO = "Write times as seconds, or as 2024-01-31 14:05:09.250."
 _ELAPSED_DAYS = re.compile(r"([-+]?\d{1,4})\sdays?,?\s\+?(.+)")
 _SECOND = 10**9
-_DAY = 86400 * _SECOND
+_HOUR = 3600 * _SECOND
+_DAY = 24 * _HOUR
 _UNIX_EPOCH = datetime.date(1970, 1, 1).toordinal()
 _MOST_DAYS = 50_000  # in a column, and from 1970 to its start: 64 bits of nanoseconds hold twice that
 _LONGEST_STAMP = 60  # characters
@@ -67,7 +68,16 @@ def read_timestamps(table: RawTable, index: int) -> Array:
     days = _days(table, index, dict(zip(reversed(dates), reversed(rows))))
     stamps = np.full(len(column.cells), "NaT", "timedelta64[ns]")
     stamps[rows] = [days[date] * _DAY + rest for date, rest in zip(dates, nanoseconds)]
+    if not any(dates):
+        stamps[rows] += _days_passed(np.array(nanoseconds))
     return stamps
+
+
+def _days_passed(since_midnight: Array) -> Array:
+    """A clock without a date that falls from the last hour of the day into the first has passed midnight."""
+    before, after = since_midnight[:-1], since_midnight[1:]
+    passed = (before >= _DAY - _HOUR) & (before < _DAY) & (after < _HOUR)
+    return (np.cumsum(np.append(0, passed)) * _DAY).astype("timedelta64[ns]")
 
 
 def _split(text: str) -> tuple[str, int, bool] | None:

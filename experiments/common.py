@@ -21,7 +21,7 @@ from isdg_opt.errors import collected_warnings
 from isdg_opt.io.atomic import write_atomic
 
 ROOT = Path(__file__).resolve().parents[1]
-SEED = 0
+SEED = 731_000
 """Of every recorded run. No threshold was tuned with it: try changes with another."""
 
 DIAGONAL = isdg.Structure(diagonal=True, cross_weights=False)

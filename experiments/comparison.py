@@ -55,6 +55,7 @@ def main() -> None:
             methods=tuple(METHODS),
             duration=1.98,
             dt=0.02,
+            seed=run.seed,
             workers=run.workers,
             checkpoint=run.checkpoint,
         )

@@ -15,9 +15,6 @@ from isdg_opt.uncertainty.intervals import Intervals
 MISS = 1e-6
 """A bound counts as missed if a cost at unit trace lies this far outside it."""
 
-FIRST_SEED = 100_000
-"""Smaller seeds are for development and for the tests."""
-
 FAULTS = ("wrong status", "missed bound", "stray sample", "error")
 COUNTS = (*FAULTS, "undecided", "tolerance unknown", "widened")
 
@@ -71,7 +68,7 @@ def measure(item: tuple[str, int], rng: np.random.Generator) -> list[str]:
 
 def main() -> None:
     run = options(__doc__)
-    seeds = range(FIRST_SEED, FIRST_SEED + run.size(150, 1))
+    seeds = range(run.seed, run.seed + run.size(150, 1))
     items = list(product(FAMILIES, seeds))
     found = dict(zip(items, run.tasks(measure, items, "Planted games")))
     rows = []

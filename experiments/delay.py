@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import time
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 import isdg_opt as isdg
 from experiments.common import DIAGONAL, Run, kinds, mean_and_error, options, quietly, reference
-from experiments.flaws import FORCE_NOISE, START, STATE_NOISE, STEP, Flaw, lab_game, lab_recording
+from experiments.flaws import (
+    FORCE_NOISE,
+    START,
+    STATE_NOISE,
+    STEP,
+    Flaw,
+    delayed_game,
+    lab_game,
+    lab_recording,
+)
 
 DELAYS = {"100 ms": [0.1, 0], "200 ms": [0.2, 0], "300 ms": [0.3, 0], "150 ms, both players": [0.15, 0.15]}
 WEIGHTS = ["Q[position]", "Q[velocity]"]
 PUBLISHED = {"blob11": 809, "blob29": 238}
 """Q/R in 1/s², as the lqg package fits it with a delay of 12 frames and perceptual noise."""
-
-
-@cache
-def planted(name: str) -> isdg.Game:
-    game = lab_game()
-    system = game.system.replace(delay=DELAYS[name])
-    return isdg.Game(system, game.costs, isdg.solve_nash(system, game.costs or [], dt=STEP).gains)
 
 
 def fitted(system: isdg.System, guess: float = 0.2) -> isdg.System:
@@ -33,7 +34,11 @@ def fitted(system: isdg.System, guess: float = 0.2) -> isdg.System:
 
 
 def delayed_run(name: str, rng: np.random.Generator) -> dict[str, Any]:
-    game, starts, seed = planted(name), START * rng.standard_normal((60, 2)), int(rng.integers(2**31))
+    game, starts, seed = (
+        delayed_game(*DELAYS[name]),
+        START * rng.standard_normal((60, 2)),
+        int(rng.integers(2**31)),
+    )
     data = isdg.simulate(
         game.system, game.gains or [], starts, 2.0, STEP, seed=seed, sensor_noise=(STATE_NOISE, FORCE_NOISE)
     )
@@ -59,13 +64,13 @@ def delayed_run(name: str, rng: np.random.Generator) -> dict[str, Any]:
 def late_run(samples: int, rng: np.random.Generator) -> str | None:
     with quietly():
         result = isdg.identify(
-            fitted(planted("100 ms").system), lab_recording(Flaw(late=samples), rng), players=[0]
+            fitted(delayed_game(0.1, 0).system), lab_recording(Flaw(late=samples), rng), players=[0]
         )
     return result.conditions[0].timing.reactions[0].behaviour if result.conditions[0].timing else None
 
 
 def recovery(run: Run) -> None:
-    runs, truth = run.size(250, 2), (lab_game().costs or [])[0].Q.diagonal()
+    runs, truth = run.size(400, 2), (lab_game().costs or [])[0].Q.diagonal()
     names = run.size(list(DELAYS), ["100 ms"])
     found, rows = run.tasks(delayed_run, [name for name in names for _ in range(runs)], "Delays"), []
     for k, name in enumerate(names):

@@ -55,6 +55,14 @@ class Flaw:
     sensor_noise: float = 1.0
 
 
+@cache
+def delayed_game(*delays: float) -> isdg.Game:
+    """The same players, who predict across these delays."""
+    game = lab_game()
+    system = game.system.replace(delay=delays)
+    return isdg.Game(system, game.costs, isdg.solve_nash(system, game.costs or [], dt=STEP).gains)
+
+
 def lab_recording(flaw: Flaw, rng: np.random.Generator, trials: int = 60) -> isdg.Trajectories:
     x, u = _motion(flaw, rng, trials)
     x += flaw.sensor_noise * STATE_NOISE * rng.standard_normal(x.shape)

@@ -75,7 +75,7 @@ def one_study(index: int, rng: np.random.Generator) -> list[dict[str, bool]]:
 
 
 def coverage(run: Run) -> None:
-    studies = run.size(120, 2)
+    studies = run.size(400, 2)
     found = run.tasks(one_study, [k for k in range(len(POPULATIONS)) for _ in range(studies)], "Studies")
     parts = {one.name: found[k * studies : (k + 1) * studies] for k, one in enumerate(POPULATIONS)}
     rows = []

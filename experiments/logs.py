@@ -33,7 +33,7 @@ def pendulums(run: Run, folder: Path) -> None:
                 found = player.cost.Q.diagonal()
                 row |= {"found Q": listed(found, 5), "largest error": np.abs(found / truth - 1).max()}
                 low, high = (end.Q.diagonal() for end in player.intervals())
-                row["truth inside"] = bool(((low <= truth) & (truth <= high)).all())
+                row["truth inside"] = bool(np.allclose(np.clip(truth, low, high), truth, rtol=1e-7, atol=0))
             else:
                 row |= {"found Q": "none stated"}
             row["gain error"] = np.abs(player.gain / meta["K_true"] - 1).max()
@@ -42,9 +42,9 @@ def pendulums(run: Run, folder: Path) -> None:
             )
     caption = (
         "Hardware under an LQR with known weights, with a diagonal Q, R = 1 and no limit declared. Errors "
-        "are relative, of the worst entry. u is the command with friction compensation, and u_measured the "
-        "motor's own reading. The real plants differ from the design models, so these are the designers' "
-        "costs, and the doubt about the plant is right."
+        "are relative, of the worst entry, and ranges have seven digits. u is the command with friction "
+        "compensation, and u_measured the motor's own reading. The real plants differ from the design "
+        "models, so these are the designers' costs, and the doubt about the plant is right."
     )
     run.table("pendulums", rows, caption)
 

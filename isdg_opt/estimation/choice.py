@@ -30,8 +30,9 @@ _EVIDENCE_IF_FILTERED = (0.75, 2.0)
 _CHEAP = 1.3
 """Instruments that raise the variance by less than this factor cost too little to do without."""
 
-_LAWLESS = 0.05
-"""With an R² below this, a control is hardly feedback on the present states at all."""
+_LAWLESS, _POOR = 0.05, 0.2
+"""With an R² below the first, a control is hardly feedback on the present states at all. Below the second
+it is no better if the instruments' gain explains less than no gain would."""
 
 
 class Choice(NamedTuple):
@@ -49,7 +50,8 @@ def choose(
     """``least_squares`` takes a pass over the recording, so it is called only where the choice is open."""
     whole, strength = regressions.whole, lagged.weakest[0]
     # Correlated residuals under a law that explains nothing are no sensor noise, whatever d is.
-    lawless = (regressions.r_squared(regressions.least_squares) < _LAWLESS) & (memory.lag > 1)
+    least = np.where(regressions.r_squared(lagged.coefficients) < 0, _POOR, _LAWLESS)
+    lawless = (regressions.r_squared(regressions.least_squares) < least) & (memory.lag > 1)
     none, clear = _EVIDENCE_IF_FILTERED if memory.lag > 1 and memory.settled else _EVIDENCE
     # Each gain counts by how much of its control it moves, so that units do not matter.
     sizes = whole.control_sizes * ~lawless

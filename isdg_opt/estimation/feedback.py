@@ -46,10 +46,12 @@ def estimate_quietly(
     average: int | None = None,
     center: CenterLike = None,
     check_plant: bool = True,
+    echo: float = 1.0,
 ) -> GainEstimate:
     """``estimate_gains`` without issuing the warnings, which the result still lists.
 
     Find the rails, fit the law between them, check it, and check the plant unless that is still to be fitted.
+    ``echo`` is as in ``check_law``.
     """
     require_recording(as_system(system), data)
     asked = as_method(method)
@@ -71,7 +73,9 @@ def estimate_quietly(
 
     saturation, doubts = description.describe(system, regressions, clippings)
     doubts += (
-        check_estimator(system, regressions, law) + check_law(system, regressions, law) + check_clock(data)
+        check_estimator(system, regressions, law)
+        + check_law(system, regressions, law, echo)
+        + check_clock(data)
     )
     agreement = UNCHECKED
     if check_plant and not system.uncertain:

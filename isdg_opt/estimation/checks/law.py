@@ -45,12 +45,15 @@ _WITHOUT_INSTRUMENTS = 0.5
 """Against the present state, sensor noise mimics a flaw. One must then explain this share of the residual."""
 
 
-def check_law(system: System, regressions: Regressions, law: FittedLaw) -> list[Doubt]:
-    """The doubts about fit, curvature, timing and drift."""
+def check_law(system: System, regressions: Regressions, law: FittedLaw, echo: float = 1.0) -> list[Doubt]:
+    """The doubts about fit, curvature, timing and drift.
+
+    ``echo`` multiplies the variance of a sum of residuals, where one sample's noise is known to recur.
+    """
     if law.solution is None:
         return []
     noisy = sum(int(fit.noisy.sum()) for fit in law.solution.fits)
-    checker = _Checker(system, regressions, law, FALSE_ALARMS / noisy / (shape.TESTS + timing.TESTS))
+    checker = _Checker(system, regressions, law, FALSE_ALARMS / noisy / (shape.TESTS + timing.TESTS), echo)
     doubts = []
     for fit in law.solution.fits:
         if fit.exact:
@@ -68,6 +71,7 @@ class _Checker:
     regressions: Regressions
     law: FittedLaw
     level: float
+    echo: float
 
     @property
     def lag(self) -> int:
@@ -122,7 +126,7 @@ class _Checker:
     def _shape(self, j: int, scores: Scores, correlated: bool) -> shape.Explanation | None:
         unit = "trials" if self.law.block_length is None else "stretches of the recording"
         subject = shape.Subject(self.system.control_names[j], unit, j in self.regressions.clipped)
-        inflation = self._inflation(scores, correlated) * self.law.copies
+        inflation = self._inflation(scores, correlated) * self.law.copies * self.echo
         found = shape.explain_shape(scores, inflation, self.level, subject)
         return None if found and self.lag == 0 and found.share < _WITHOUT_INSTRUMENTS else found
 

@@ -103,7 +103,19 @@ def with_checked_laws(seen: Seen, timing: Timing) -> GainEstimate | None:
                 for doubt in fit.gain_doubts
                 if doubt.kind in ("fit", "drift")
             ]
+        doubts += [] if reaction.late is not None else _unseen_rails(estimate, fit, reaction.player)
     return replace(estimate, r_squared=r_squared, gain_doubts=tuple(doubts))
+
+
+def _unseen_rails(estimate: GainEstimate, to_prediction: GainEstimate, player: int) -> list[Doubt]:
+    """A blurred rail shows only against the prediction, and so after the gains were found without it."""
+    known = {saturation.control for saturation in estimate.saturation}
+    advice = "Under a delay, such rows bias the gain unless the limit is declared: give it with --limit."
+    return [
+        Doubt("saturation", f"{saturation.text}. {advice}", player=player)
+        for saturation in to_prediction.saturation
+        if saturation.control not in known
+    ]
 
 
 def _common_step(conditions: Sequence[Seen]) -> float:
@@ -200,5 +212,7 @@ def _fit_to_what_is_seen(subject: Subject, reaction: Reaction) -> GainEstimate:
     )
     center = None if subject.estimate.center is None else "mean"
     # No gain follows from a late reaction, so there it only matters how much can be explained at all.
-    method = "auto" if reaction.late is None else LEAST_SQUARES
-    return estimate_quietly(alone, Trajectories.from_trials(trials), method, center=center, check_plant=False)
+    method, echo = ("auto", subject.echo(delay)) if reaction.late is None else (LEAST_SQUARES, 1.0)
+    return estimate_quietly(
+        alone, Trajectories.from_trials(trials), method, center=center, check_plant=False, echo=echo
+    )

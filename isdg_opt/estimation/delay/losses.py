@@ -76,6 +76,18 @@ class Subject:
                     step = step - B @ self.estimate.gains[j]
             predicted, slope = earlier(step @ predicted + driven, self.excerpt.age, 1), step @ slope
 
+    def echo(self, delay: int) -> float:
+        """At most how much the controls' sensor noise raises the variance of a sum of residuals.
+
+        Each noisy control enters the next ``delay`` predictions, which together add ``K Σ AʲB`` of it.
+        """
+        system, sizes = self.system, np.sqrt((self.u**2).mean(axis=1)) + TINY
+        effects = sum((np.linalg.matrix_power(system.A, j) for j in range(delay)), 0 * system.A)
+        added = (
+            self.estimate.gains[self.player] @ effects @ np.hstack(system.B) * sizes / sizes[self.own, None]
+        )
+        return float((1 + np.linalg.norm(added, axis=1).max()) ** 2)
+
     def losses(self, longest: int) -> Losses:
         """For the delays from 0 to ``longest``, all on the rows that the longest one leaves."""
         rows = np.flatnonzero((self.excerpt.age >= longest) & self.unclipped)

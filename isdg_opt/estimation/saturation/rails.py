@@ -14,6 +14,8 @@ import numpy as np
 from isdg_opt.estimation.regression import EXACT, Regression, regressors_of
 from isdg_opt.estimation.saturation.clipped_law import ClippedLaw, fit_clipped
 from isdg_opt.estimation.stream import earlier
+from isdg_opt.estimation.wording import owner
+from isdg_opt.forward.sampling import delay_steps
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.signals import Limit
 from isdg_opt.model.system import System
@@ -51,6 +53,10 @@ _PILED = 1.5
 
 _AGREES = 0.02
 """A declared limit matches a rail within the noise and this share of its size, as an amplifier's gain may."""
+
+
+_OFTEN = 0.02
+"""A pile with a smaller share of the rows may be the flat top of one large motion."""
 
 
 class Plateau(NamedTuple):
@@ -109,6 +115,7 @@ def find_clippings(system: System, fit: Regression) -> list[Clipping]:
     stream, excerpt, found = fit.stream, fit.stream.excerpt, []
     regressors = regressors_of(excerpt, fit.p, fit.lead)
     demands = fit.whitening.least_squares.T @ regressors
+    delays = delay_steps(system, stream.typical_step)
     for j in np.flatnonzero(fit.noisy).tolist():
         rows = _Rows(regressors, excerpt.values[stream.n + j], demands[j], excerpt.age)
         name, shift = system.control_names[j], stream.shift[stream.n + j]
@@ -116,17 +123,25 @@ def find_clippings(system: System, fit: Regression) -> list[Clipping]:
         plateaus = [
             p for k in own for sign in SIGNS if (p := _plateau(excerpt.sources, excerpt.age, k, sign))
         ]
-        clipping = _detected(j, rows, excerpt.sources, plateaus)
+        sources, delay = excerpt.sources, delays[owner(system, j)]
+        if delay and (started := excerpt.age >= delay).any():  # Before that, the player has seen nothing.
+            rows, sources = rows.where(started), sources[:, started]
+        clipping = _detected(j, rows, sources, plateaus, delayed=delay > 0)
         if name in system.limits:
-            clipping = _with_limit(j, clipping, rows, excerpt.sources, system.limits[name], shift)
+            clipping = _with_limit(j, clipping, rows, sources, system.limits[name], shift)
         if clipping is not None:
             found.append(clipping)
     return found
 
 
-def _detected(control: int, rows: _Rows, sources: Array, plateaus: list[Plateau]) -> Clipping | None:
-    """Fit the law clear of every suspected rail, and keep those rails that it confirms."""
-    rails = np.array([_suspected_rail(rows, sign) for sign in SIGNS])
+def _detected(
+    control: int, rows: _Rows, sources: Array, plateaus: list[Plateau], delayed: bool
+) -> Clipping | None:
+    """Fit the law clear of every suspected rail, and keep those rails that it confirms.
+
+    A ``delayed`` player falls short of any sudden demand, so there only piled-up values suggest a rail.
+    """
+    rails = np.array([_suspected_rail(rows, sign, delayed) for sign in SIGNS])
     if not plateaus and np.isinf(rails).all():
         return None
     # A plateau that holds nearly all rows, as friction's sign does, leaves nothing to fit: do without it.
@@ -189,11 +204,15 @@ def _with_limit(
     return replace(clipping, declared=(bool(declared[0]), bool(declared[1])))
 
 
-def _suspected_rail(rows: _Rows, sign: float) -> float:
+def _suspected_rail(rows: _Rows, sign: float, delayed: bool) -> float:
     """Where the extreme values tie, or where the control stays when the demand is greatest. Else infinity."""
     control, demand = sign * rows.control, sign * rows.demand
     if np.count_nonzero(_ties(control)) > 1:
         return sign * float(control.max())
+    if delayed:
+        pile = _plateau(rows.control[None], rows.age, 0, sign)
+        often = pile is not None and np.mean(pile.distance(rows.control[None]) <= 0) > _OFTEN
+        return pile.level if pile and often else sign * np.inf
     residual, ranked = control - demand, _top(demand)
     for top in (ranked[-_TOP_ROWS:], ranked):
         if -residual[top].sum() > _SUSPECT * np.sqrt(len(top) * (residual @ residual) / len(residual)):

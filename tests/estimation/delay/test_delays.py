@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import isdg_opt as isdg
-from experiments.flaws import FORCE_NOISE, START, STATE_NOISE, Flaw, lab_game, lab_recording
+from experiments.flaws import FORCE_NOISE, START, STATE_NOISE, Flaw, delayed_game, lab_game, lab_recording
 from tests.textbook import DIAGONAL
 
 pytestmark = pytest.mark.filterwarnings("ignore::isdg_opt.DataWarning")
@@ -127,3 +127,41 @@ def test_bad_uses_of_a_delay_are_named(data, gains):
         isdg.identify(FITTED, gains=gains)
     with pytest.raises(isdg.InputError, match="different delays"):
         isdg.identify_pooled([isdg.Condition(GIVEN, data), isdg.Condition(GAME.system, data)])
+
+
+def test_the_quiet_start_of_late_players_is_no_rail_and_no_drift():
+    game, doubted = delayed_game(0.15, 0.15), 0
+    for seed in range(5):
+        starts = START * np.random.default_rng(seed).standard_normal((60, 2))
+        noise = STATE_NOISE, FORCE_NOISE
+        data = isdg.simulate(game.system, game.gains, starts, 2.0, 0.01, seed=seed, sensor_noise=noise)
+        result = person(game.system, data)
+        assert not result.estimate.saturation
+        doubted += bool(result.doubts)
+    assert doubted <= 1
+
+
+def clipped_predictor(K, limit, blur):
+    """One player who predicts across three steps. The recorded control has noise of the size ``blur``."""
+    rng, x, u = np.random.default_rng(0), np.zeros((61, 100, 2)), np.zeros((60, 100, 1))
+    A, B = np.array([[1, 0.05], [0, 0.97]]), np.array([[0], [0.05]])
+    x[0] = rng.standard_normal((100, 2))
+    for k in range(60):
+        if k >= 3:
+            seen = x[k - 3]
+            for pending in u[k - 3 : k]:
+                seen = seen @ A.T + pending @ B.T
+            u[k] = np.clip(-seen @ K.T, -limit, limit)
+        x[k + 1] = x[k] @ A.T + u[k] @ B.T + [0, 0.03] * rng.standard_normal((100, 2))
+    u += blur * rng.standard_normal(u.shape)
+    data = isdg.Trajectories(np.arange(60), x[:-1].swapaxes(0, 1), [u.swapaxes(0, 1)])
+    return isdg.System(A, [B], time="discrete", delay=3), data
+
+
+@pytest.mark.parametrize(("blur", "declared"), [(0, False), (0.02, True), (0.02, False)])
+def test_a_delayed_control_that_saturates_keeps_its_gain(blur, declared):
+    K = np.array([[2.0, 2.0]])
+    system, data = clipped_predictor(K, 2.0, blur)
+    result = isdg.identify(system.replace(limits={"u1": 2.0} if declared else None), data)
+    assert ("saturation" in [doubt.kind for doubt in result.doubts]) == (not declared)
+    assert (np.abs(result.gains[0] - K) < 3 * result.estimate.standard_errors[0]).all()

@@ -54,9 +54,8 @@ _PILED = 1.5
 _AGREES = 0.02
 """A declared limit matches a rail within the noise and this share of its size, as an amplifier's gain may."""
 
-
-_OFTEN = 0.02
-"""A pile with a smaller share of the rows may be the flat top of one large motion."""
+_NARROW = 0.05
+"""A pile whose blur is a larger share of the control's range is only the bulk of its values."""
 
 
 class Plateau(NamedTuple):
@@ -211,8 +210,7 @@ def _suspected_rail(rows: _Rows, sign: float, delayed: bool) -> float:
         return sign * float(control.max())
     if delayed:
         pile = _plateau(rows.control[None], rows.age, 0, sign)
-        often = pile is not None and np.mean(pile.distance(rows.control[None]) <= 0) > _OFTEN
-        return pile.level if pile and often else sign * np.inf
+        return pile.level if pile and pile.blur < _NARROW * np.ptp(control) else sign * np.inf
     residual, ranked = control - demand, _top(demand)
     for top in (ranked[-_TOP_ROWS:], ranked):
         if -residual[top].sum() > _SUSPECT * np.sqrt(len(top) * (residual @ residual) / len(residual)):

@@ -70,29 +70,57 @@ def _by_programs(problem: Problem, solver: Solver) -> Verdict:
 
 
 def _attempts(problem: Problem, solver: Solver) -> Iterator[Verdict | None]:
-    """Each verdict that the evidence so far suggests, in the order of preference. None is a failed check."""
-    if solver.name == "scs":  # A first-order method pays for every digit.
-        with suppress(SolverFailure):
-            rough = rough_proposal(problem, solver)
-            yield _feasible(problem, [rough.candidate], _FITTED_MARGIN)
-            yield _infeasible(problem, [rough]) if rough.pays_within(FAR) else None
+    """Each verdict that the evidence so far suggests, in the order of preference. None is a failed check.
+
+    The first margin program settles an ordinary game: its point is a definite cost (``feasible``), its
+    multipliers refute the gain (``infeasible``), or they bound a singular Q (``boundary``). The later
+    programs and ``_last_attempts`` are for gains within a solver's error of two of these.
+    """
+    if solver.name == "scs":
+        yield from _rough_attempts(problem, solver)
     forced = cache(partial(forced_candidate, problem, solver))
     fits = cache(partial(fitted_proposals, problem, solver))
     seen: list[Proposal] = []
     for proposal in margin_proposals(problem, solver):
         seen.append(proposal)
         yield _feasible(problem, [proposal.candidate], DEFINITE)
-        if not proposal.refutes_exact_gain:
+        if proposal.refutes_exact_gain:
+            yield _clearly_infeasible(proposal, solver, is_first=len(seen) == 1)
+            if not proposal.pays_within(FAR):
+                yield from _within_tolerance(problem, seen, fits(), forced, DEFINITE)
+        else:
             yield _boundary(problem, seen, forced, DEFINITE)
             if len(seen) > _FIRST_ROUND:
                 yield _feasible(problem, (each.candidate for each in seen if each.is_exact), _BARELY_DEFINITE)
-            continue
-        if proposal.pays_within(CLEAR):
-            yield _infeasible(problem, [proposal])
-        elif solver.name == INTERIOR and len(seen) == 1 and not proposal.candidate:
-            yield _infeasible(problem, [first_witness(problem, solver)])
-        if not proposal.pays_within(FAR):
-            yield from _within_tolerance(problem, seen, fits(), forced, DEFINITE)
+    yield from _last_attempts(problem, solver, seen, fits, forced)
+
+
+def _rough_attempts(problem: Problem, solver: Solver) -> Iterator[Verdict | None]:
+    """A first-order method pays for every digit, and half of them settle a clear case."""
+    with suppress(SolverFailure):
+        rough = rough_proposal(problem, solver)
+        yield _feasible(problem, [rough.candidate], _FITTED_MARGIN)
+        yield _infeasible(problem, [rough]) if rough.pays_within(FAR) else None
+
+
+def _clearly_infeasible(proposal: Proposal, solver: Solver, is_first: bool) -> Verdict | None:
+    """By the proposal's own witness if it has room for the tolerance, or else by a cheap second one."""
+    problem = proposal.problem
+    if proposal.pays_within(CLEAR):
+        return _infeasible(problem, [proposal])
+    if solver.name == INTERIOR and is_first and not proposal.candidate:
+        return _infeasible(problem, [first_witness(problem, solver)])
+    return None
+
+
+def _last_attempts(
+    problem: Problem,
+    solver: Solver,
+    seen: Sequence[Proposal],
+    fits: Callable[[], Sequence[Proposal]],
+    forced: Callable[[], accept.Candidate | None],
+) -> Iterator[Verdict | None]:
+    """With the loosest margins that the theorems allow, and then with the witness that has the most room."""
     yield _feasible(problem, (each.candidate for each in seen), _BARELY_DEFINITE)
     yield from _within_tolerance(problem, seen, fits(), forced, GAIN_TOLERANCE)
     if not any(each.candidate for each in (*seen, *fits())):

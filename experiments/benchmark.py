@@ -125,11 +125,12 @@ def main() -> None:
         "form settles the verdict. Verdicts are the mean over 20 games up to n = 10, and over 3 up to 50. "
         "Bounds and intervals are one player's. Each row runs in a fresh process after a warm-up, and one "
         f"under {SHORT:g} s is the median of three. MB is peak resident memory, or for gains what is "
-        "allocated beyond the data. The error is the largest gain gap (inf if a status is wrong), how far "
-        "the true cost lies outside the bounds, the share of intervals that miss it, or the gains' relative "
-        "error. Our boundary and infeasible verdicts include the check of their proofs. The peers read the "
-        "status from the margin's sign, and prove nothing. The literal script uses Clarabel up to n = 20 and "
-        f"SCS above. Hardware: {hardware()}.",
+        "allocated beyond the data. The error is the largest gain gap (inf if a status is wrong, or a "
+        "feasible Q not definite), how far the true cost lies outside the bounds or, at n = 10, ours from "
+        "the literal script's, the share of intervals that miss the truth, or the gains' relative error. Our "
+        "boundary and infeasible verdicts include the check of their proofs. The peers read the status from "
+        "the margin's sign, and prove nothing. The literal script uses Clarabel up to n = 20 and SCS above. "
+        f"Hardware: {hardware()}.",
     )
     figure, axes = panels(2)
     lines = [("feasible", who, NAMES[who]) for who in ("auto", "literal", "QICS")]

@@ -27,6 +27,9 @@ T = TypeVar("T")
 Timing: TypeAlias = dict[str, float]
 """``seconds``, ``MB``, and the ``error`` of the answer."""
 
+LITERAL_BOUNDS = 10
+"""The most states for which the literal script finds all bounds in seconds."""
+
 WARM_UP = 10
 """The states of a game that loads every library before the clock starts."""
 
@@ -55,11 +58,18 @@ def identify(who: str, status: str, paths: list[str]) -> Timing:
     seconds, answers = timed(lambda: [verdicts(who, game) for game in games])
     peak = megabytes()
     gaps = [
-        np.inf if found != status else literal.gain_gap(game.system, game.gains, i, cost) if cost else 0.0
+        _gap(game, i, status, cost) if found == status else np.inf
         for game, answer in zip(games, answers)
         for i, (found, cost) in enumerate(answer)
     ]
     return {"seconds": seconds / len(games), "MB": peak, "error": max(gaps)}
+
+
+def _gap(game: isdg.Game, i: int, status: str, cost: isdg.Weights | None) -> float:
+    if cost is None:
+        return 0.0
+    definite = status != "feasible" or np.linalg.eigvalsh(cost.Q)[0] > 0
+    return literal.gain_gap(game.system, game.gains, i, cost) if definite else np.inf
 
 
 def verify(who: str, path: str) -> Timing:
@@ -70,7 +80,8 @@ def verify(who: str, path: str) -> Timing:
 
 
 def bounds(who: str, path: str, diagonal: bool) -> Timing:
-    """The first player's. The error is how far the planted cost lies outside them."""
+    """The first player's. The error is how far the planted cost lies outside them or, if larger, how far
+    ours lie from the literal script's in a game that is small enough for that."""
 
     def ends(game: isdg.Game) -> Array:
         if who == "literal":
@@ -84,7 +95,10 @@ def bounds(who: str, path: str, diagonal: bool) -> Timing:
     seconds, found = timed(lambda: ends(game))
     truth = unit_trace((game.costs or [])[0])
     outside = np.nanmax([found[:, 0] - truth, truth - found[:, 1]])
-    return {"seconds": seconds, "MB": megabytes(), "error": max(0.0, float(outside))}
+    peak, error = megabytes(), max(0.0, float(outside))
+    if who != "literal" and not diagonal and game.system.n_states <= LITERAL_BOUNDS:
+        error = max(error, float(np.abs(found - literal.bounds(game.system, game.gains, 0)).max()))
+    return {"seconds": seconds, "MB": peak, "error": error}
 
 
 def intervals(who: str, path: str) -> Timing:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -67,13 +68,24 @@ def plant_sensitivity(player: PlayerResult) -> Table:
     return Table.of([record for _, record in sorted(records, key=lambda pair: pair[0])], caption, digits=3)
 
 
-def unconfirmed_moves(player: PlayerResult) -> dict[str, float]:
+class Moves(NamedTuple):
+    """Each weight's relative change under an error that the checks leave possible, and under a hold."""
+
+    unconfirmed: dict[str, float]
+    if_held: dict[str, float]
+
+
+def possible_moves(player: PlayerResult) -> Moves:
+    weights = _Weights(player)
+    return Moves(_unconfirmed_moves(weights), _moves_if_held(weights))
+
+
+def _unconfirmed_moves(weights: _Weights) -> dict[str, float]:
     """For each weight, its largest relative change under one error that the checks leave possible.
 
     The errors are: a state's whole rate of change scaled, as by a wrong mass; one entry of A; and further
     noise in proportion to one control. Parts that have uncertain parameters are in the intervals already.
     """
-    weights = _Weights(player)
     moves = [
         np.abs(weights.changes({c: plant}))
         for c, condition in enumerate(weights.conditions)
@@ -82,16 +94,16 @@ def unconfirmed_moves(player: PlayerResult) -> dict[str, float]:
     return dict(zip(weights.labels, np.max(moves, axis=0).tolist())) if moves else {}
 
 
-def moves_if_held(player: PlayerResult) -> dict[str, float]:
+def _moves_if_held(weights: _Weights) -> dict[str, float]:
     """For each weight, its relative change if a continuous plant's controls were held between the samples.
 
     The best gain to hold for a step h is ``K exp(Fh/2)`` to first order, where K is the continuous one.
     """
-    conditions = player._conditions
+    conditions = weights.conditions
     steps = [(c.estimate and c.estimate.step) or 0.0 for c in conditions]
     if any(c.system.discrete or c.timing for c in conditions) or not any(steps):
         return {}
-    weights, gains = _Weights(player), []
+    gains = []
     for condition, step in zip(conditions, steps):
         system, K = condition.system, np.vstack(condition.gains)
         gains.append(K - _STEP * step / 2 * K @ (system.A - np.hstack(system.B) @ K))

@@ -18,7 +18,7 @@ from isdg_opt.errors import ExcitationError, InputError
 from isdg_opt.estimation.clusters import LEAST_SQUARES
 from isdg_opt.estimation.delay.losses import Subject
 from isdg_opt.estimation.delay.search import Found, search_delay
-from isdg_opt.estimation.delay.timing import PREDICTS, REACTS, Reaction, Timing
+from isdg_opt.estimation.delay.timing import ALLOWED_ERRORS, PREDICTS, REACTS, Reaction, Timing
 from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.estimation.feedback import estimate_quietly
@@ -31,9 +31,6 @@ from isdg_opt.model.trajectories import Trajectories, Trial
 
 _SAME_STEP = 0.01
 """Pooled recordings may differ in their step by this share."""
-
-_ERRORS = 2
-"""A delay that was measured elsewhere is allowed for within so many of its standard errors."""
 
 _MODEL_ERROR = 1e-4
 """A law that leaves less than this share of a control's mean square shows the plant's errors, not its own."""
@@ -108,7 +105,7 @@ def with_checked_laws(seen: Seen, timing: Timing) -> GainEstimate | None:
 
 
 def _unseen_rails(estimate: GainEstimate, to_prediction: GainEstimate, player: int) -> list[Doubt]:
-    """A blurred rail shows only against the prediction, and so after the gains were found without it."""
+    """A rail that is seldom reached shows only against the prediction, after the gains were found."""
     known = {saturation.control for saturation in estimate.saturation}
     advice = "Under a delay, such rows bias the gain unless the limit is declared: give it with --limit."
     return [
@@ -149,7 +146,7 @@ def _reaction(system: System, i: int, step: float, found: Found | None) -> tuple
     doubts = []
     if not stated.unknown:
         steps, source = delay_steps(system, step)[i], "exact" if stated.exact else "measured"
-        reach = math.ceil(round(_ERRORS * stated.error / step, 6))
+        reach = math.ceil(round(ALLOWED_ERRORS * stated.error / step, 6))
         low, high = max(0, steps - reach), steps + reach
         text = f"{name} is taken to predict across a delay of {span(steps)}."
         if found and found.behaviour != REACTS and (found.high < low - 1 or found.low > high + 1):

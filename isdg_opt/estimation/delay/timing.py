@@ -18,6 +18,9 @@ from isdg_opt.model.system import System
 
 PREDICTS, REACTS, UNCLEAR = "predicts", "reacts late", "unclear"
 
+ALLOWED_ERRORS = 2
+"""A delay that was measured elsewhere is allowed for within so many of its standard errors."""
+
 _NORMAL_DOF = 1e6
 """A delay's error is a share of its range, and has no degrees of freedom of its own."""
 

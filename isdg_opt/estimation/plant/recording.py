@@ -10,6 +10,7 @@ import numpy as np
 
 from isdg_opt.errors import ExcitationError, InputError
 from isdg_opt.estimation.agreement import check_model
+from isdg_opt.estimation.delay.timing import ALLOWED_ERRORS
 from isdg_opt.estimation.estimate import GainEstimate
 from isdg_opt.estimation.feedback import estimate_quietly
 from isdg_opt.estimation.instruments import Instrument
@@ -151,14 +152,11 @@ def _hides_a_prediction(system: System, unrecorded: Sequence[int]) -> bool:
 
 
 def _lag(system: System, estimate: GainEstimate) -> int:
-    """The gains' lag. Under delays it has to reach past only those of the unrecorded players.
-
-    A delay that was measured elsewhere may be two standard errors longer.
-    """
+    """The gains' lag. Under delays it has to reach past only those of the unrecorded players."""
     if not any(system.delay):
         return estimate.lag or 1
     step, longest = 1.0 if system.discrete else estimate.step or 1.0, 0.0
     for delay in (system.delay[i] for i in estimate.unrecorded):
         stated = system.parameters[delay] if isinstance(delay, str) else Parameter(delay)
-        longest = max(longest, stated.value + 2 * stated.error)
+        longest = max(longest, stated.value + ALLOWED_ERRORS * stated.error)
     return 1 + round(longest / step)

@@ -9,7 +9,7 @@ import numpy as np
 from isdg_opt.errors import IsdgError
 from isdg_opt.model.arrays import count
 from isdg_opt.model.system import System
-from isdg_opt.planning.sensitivity import moves_if_held, unconfirmed_moves
+from isdg_opt.planning.sensitivity import possible_moves
 from isdg_opt.results.conditions import Condition
 from isdg_opt.results.findings import Findings
 from isdg_opt.results.player import PlayerResult
@@ -76,7 +76,7 @@ def margin_sentences(player: PlayerResult) -> list[str]:
     if player.cost is None or not checks or any(check.doubts for check in checks):
         return []
     try:
-        moves, held = unconfirmed_moves(player), moves_if_held(player)
+        moves, held = possible_moves(player)
     except (IsdgError, np.linalg.LinAlgError):
         return ["How far an error of the plant could move the weights could not be computed."]
     sentences = []

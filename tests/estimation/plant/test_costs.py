@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import isdg_opt as isdg
 from isdg_opt.estimation.plant.fit import fit_plants
-from isdg_opt.planning.sensitivity import unconfirmed_moves
+from isdg_opt.planning.sensitivity import possible_moves
 from isdg_opt.uncertainty.instability import Instability
 from isdg_opt.uncertainty.plant_instability import with_plant_errors
 
@@ -81,7 +81,7 @@ def test_the_sensitivity_is_the_effect_of_one_percent(load, identify):
 def test_a_check_that_passes_covers_the_error_that_it_missed(load, recorded, identify):
     result = identify(load.game.system.replace(parameters={"mass": 10.8}), recorded)
     assert result.doubts == []
-    moves, errors = unconfirmed_moves(result.players[0]), np.abs([3600, 400] / weights(result) - 1)
+    moves, errors = possible_moves(result.players[0]).unconfirmed, np.abs([3600, 400] / weights(result) - 1)
     assert errors[1] > 0.1 and errors[0] < moves["Q[x1,x1]"] < 1 and errors[1] < moves["Q[x2,x2]"]
     summary = " ".join(result.summary().split())
     assert "could move Q[x2,x2] by" in summary and "noise that grows with u1 (D)" in summary

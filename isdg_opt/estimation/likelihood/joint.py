@@ -16,13 +16,9 @@ from isdg_opt.estimation.likelihood.covariance import cluster_rows, degrees_of_f
 from isdg_opt.estimation.likelihood.delays import Settled, settle
 from isdg_opt.estimation.likelihood.description import describe, offset_errors
 from isdg_opt.estimation.likelihood.determined import no_convergence, require_determined
+from isdg_opt.estimation.likelihood.maxima import best_maximum
 from isdg_opt.estimation.likelihood.model import Key
-from isdg_opt.estimation.likelihood.parameter_checks import (
-    conflicts,
-    curvature,
-    with_best_filters,
-    with_best_signs,
-)
+from isdg_opt.estimation.likelihood.parameter_checks import conflicts, curvature
 from isdg_opt.estimation.likelihood.parsimony import without_idle_noise
 from isdg_opt.estimation.likelihood.restarts import without_restart_bias
 from isdg_opt.estimation.likelihood.scoring import ROUGH, Fit
@@ -79,9 +75,7 @@ def fit_jointly(
         validating: whether to fit each half of the trials too, and predict the other.
         tick: is called after each pass over the recordings.
     """
-    fit = _first_fit(coordinates, starts, delays, labels, tick)
-    fit, doubts = with_best_signs(fit, coordinates)
-    fit, unclear = with_best_filters(fit, coordinates)
+    fit, doubts = best_maximum(_at_guesses(coordinates, starts, delays, labels, tick), coordinates)
     fit, settled = _with_delays(fit, delays, wide=True)
     delays = [
         delay._replace(stated=replace(delay.stated, behaviour=PREDICTS))
@@ -108,7 +102,7 @@ def fit_jointly(
         regressed |= start.regressed(start.recorded_controls if reasons[-1] else start.recording.exact)
     if any(reasons):
         fit = without_restart_bias(fit.changed(*_pinned(fit.unknowns, regressed)).maximised())
-    doubts += unclear + require_determined(fit)
+    doubts += require_determined(fit)
 
     rows, values = cluster_rows(fit), without_idle_noise(fit)
     factor = joint_factor(fit, {key: replicates for key, (_, replicates) in regressed.items()})
@@ -142,14 +136,14 @@ def fit_jointly(
     )
 
 
-def _first_fit(
+def _at_guesses(
     coordinates: Sequence[Coordinate],
     starts: Sequence[Start],
     delays: Sequence[Delay],
     labels: Sequence[str],
     tick: Callable[[], None],
 ) -> Fit:
-    """A rough fit of a part of each recording, at the delays as they were stated."""
+    """The likelihood of a part of each recording, at the guesses and at the delays as they were stated."""
     recordings = [replace(start.recording, samples=start.recording.samples.pilot()) for start in starts]
     unknowns = list(of_parameters(coordinates, recordings))
     exact: Regressed = {}
@@ -162,13 +156,7 @@ def _first_fit(
     fit = Fit.at(recordings, unknowns, values, tick)
     if fit.log_likelihood == -np.inf:
         raise no_convergence(unknowns, "at the guesses the state would explode")
-    # Under a gain that is still zero, perception has no effect, and its noise would drift anywhere.
-    others = [one for j, one in enumerate(unknowns) if j >= len(coordinates) or coordinates[j].role != "blur"]
-    if len(others) < len(unknowns) and any(
-        start.data.unrecorded or start.recording.system.unmeasured for start in starts
-    ):
-        fit = fit.changed(unknowns=others).maximised(ROUGH).changed(unknowns=unknowns)
-    return fit.maximised(ROUGH).changed().maximised(ROUGH)
+    return fit
 
 
 def _with_delays(fit: Fit, delays: Sequence[Delay], wide: bool) -> tuple[Fit, list[Settled]]:

@@ -14,7 +14,7 @@ from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.likelihood.delays import Profile
 from isdg_opt.estimation.likelihood.explanations import explain
 from isdg_opt.estimation.likelihood.model import WANDERS
-from isdg_opt.estimation.likelihood.restarts import corrected
+from isdg_opt.estimation.likelihood.restarts import without_restart_bias
 from isdg_opt.estimation.likelihood.richer import Richer, richer_models
 from isdg_opt.estimation.likelihood.score_tests import ScoreTests, score_tests
 from isdg_opt.estimation.likelihood.scoring import ROUGH, Fit
@@ -63,18 +63,16 @@ class Checked(NamedTuple):
 def check(fit: Fit, checked: Mapping[int, Collection[int]]) -> tuple[Fit, list[Checked]]:
     """Test each recording, adopting richer models while they help. Return the last fit and the findings.
 
-    ``checked`` has, by condition, the players whose laws the regression has already tested.
+    The fit that is tested, and returned, is free of the restarts' bias. ``checked`` has, by condition, the
+    players whose laws the regression has already tested.
     """
-    outcomes = []
+    outcomes, unbiased = [], without_restart_bias(fit)
     for index, recording in enumerate(fit.recordings):
         found: list[str] = []
         doubts, notes = [], []
         while True:
-            tests = score_tests(
-                corrected(fit),
-                index,
-                list(richer_models(recording, fit.values, checked[recording.condition])),
-            )
+            models = richer_models(recording, unbiased.values, checked[recording.condition])
+            tests = score_tests(unbiased, index, list(models))
             if (
                 len(found) == _ROUNDS
                 or (best := _best(fit, tests, FALSE_ALARMS / len(fit.recordings))) is None
@@ -92,8 +90,9 @@ def check(fit: Fit, checked: Mapping[int, Collection[int]]) -> tuple[Fit, list[C
             if model.key.kind not in ADOPTED:
                 break
             fit = richer.changed().maximised()
+            unbiased = without_restart_bias(fit)
         outcomes.append(Checked(tests, found, doubts, notes))
-    return fit, outcomes
+    return unbiased, outcomes
 
 
 def _best(fit: Fit, tests: ScoreTests, level: float) -> tuple[Richer, Fit, float] | None:

@@ -21,6 +21,7 @@ from isdg_opt.estimation.likelihood.model import Key
 from isdg_opt.estimation.likelihood.parameter_checks import conflicts, curvature
 from isdg_opt.estimation.likelihood.parsimony import without_idle_noise
 from isdg_opt.estimation.likelihood.restarts import without_restart_bias
+from isdg_opt.estimation.likelihood.ridges import widened
 from isdg_opt.estimation.likelihood.scoring import ROUGH, Fit
 from isdg_opt.estimation.likelihood.start import Regressed, Start
 from isdg_opt.estimation.likelihood.unknowns import FLOOR, Unknown, of_parameters
@@ -89,10 +90,11 @@ def fit_jointly(
     if partial and not all(one.sure for one in settled):
         fit, settled = _with_delays(fit.maximised(ROUGH), delays, wide=False)
     fit, checks = check(fit.maximised(), {start.recording.condition: start.checked for start in starts})
+    tested = fit
     if any(set(one.found) & set(ADOPTED) for one in checks):
         fit, settled = _with_delays(fit, delays, wide=False)
-    fit = _at_reported_delays(fit, delays, settled).maximised()
-    fit = without_restart_bias(fit)
+    if (fit := _at_reported_delays(fit, delays, settled)) is not tested:
+        fit = without_restart_bias(fit.maximised())
     longest = max((one.reaction.high for one in settled), default=0)
     starts = [start.beyond(longest) if settled else start for start in starts]
     reasons: list[str] = []
@@ -107,6 +109,8 @@ def fit_jointly(
     rows, values = cluster_rows(fit), without_idle_noise(fit)
     factor = joint_factor(fit, {key: replicates for key, (_, replicates) in regressed.items()})
     factor = np.vstack([factor, *(_shift(fit, one) for one in settled)])
+    factor, unbounded = widened(fit, factor)
+    doubts += unbounded
     dof = degrees_of_freedom(factor[:, [bool(one.name) for one in fit.unknowns]], rows)
     dof = min([dof, *(s.regression.dof for s, why in zip(starts, reasons) if why and s.regression)])
     point = np.array([values[one.key] for one in fit.unknowns[: len(coordinates)]])

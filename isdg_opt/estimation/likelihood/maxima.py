@@ -43,6 +43,10 @@ def best_maximum(first: Fit, coordinates: Sequence[Coordinate]) -> tuple[Fit, li
     starts = [first.changed(regulators), first] if regulators else [first]
     fits = [_climbed(start, coordinates) for start in starts]
     fit = _best(fits)
+    # Where those two disagree, there may well be more.
+    for own in unseen_gains(first) if abs(fits[0].advantage(fits[-1]).sum()) > _AS_GOOD else ():
+        fits.append(_climbed(fit.changed({key: -fit.values[key] for key in own}), coordinates))
+        fit = _best([fit, fits[-1]])
     fits += [fit.changed(values).maximised(ROUGH) for values in _other_noises(fit, coordinates)]
     best = _best([fit, *fits])
     for other in fits:
@@ -59,6 +63,13 @@ def best_maximum(first: Fit, coordinates: Sequence[Coordinate]) -> tuple[Fit, li
             of_noise = apart[0] < len(coordinates) and _is_noise(coordinates[apart[0]])
             return best, [Doubt("noise" if of_noise else "plant", text)]
     return best, []
+
+
+def unseen_gains(fit: Fit) -> Iterator[list[Key]]:
+    """The gains on each unmeasured state."""
+    for recording in fit.recordings:
+        for name in recording.system.unmeasured:
+            yield recording.gain_keys([recording.system.states.index(name)])
 
 
 def _regulator(recording: Recording) -> Values:

@@ -15,24 +15,34 @@ import numpy as np
 
 from isdg_opt.estimation.likelihood.filtering import Filtered, counted
 from isdg_opt.estimation.likelihood.model import VAGUE, Recording, Values
-from isdg_opt.estimation.likelihood.scoring import FINE, ROUGH, Fit, equations, nudged
+from isdg_opt.estimation.likelihood.scoring import FINE, Fit, equations, nudged
 from isdg_opt.model.arrays import Array
 
 _ROWS = 2000
 """The motions last at most so many samples. Longer trials have too few starts for a bias."""
 
-_STEPS = 4
-"""The bias is small beside the likelihood's curvature, so a few of Newton's steps are enough."""
+_STEPS, _LONGEST = 8, 4.0
+"""At most so many steps are taken, each at most so many times as long as Fisher's information suggests."""
 
 
 def without_restart_bias(fit: Fit) -> Fit:
-    """Move from the likelihood's maximum to a zero of the corrected score. If none is found, stay there."""
-    fit = first = corrected(fit)
+    """Move from the likelihood's maximum to a zero of the corrected score, or as near to one as is found.
+
+    The information can overstate that score's slope. So each step is lengthened by the secant of the last.
+    """
+    fit, length = corrected(fit), 1.0
+    best = fit
     for _ in range(_STEPS):
         if fit.promise < FINE:
             break
-        fit = corrected(Fit.at(fit.recordings, fit.unknowns, fit.moved(), fit.tick, fit.masks))
-    return fit if fit.log_likelihood > -np.inf and fit.promise < ROUGH else first
+        after = corrected(Fit.at(fit.recordings, fit.unknowns, fit.moved(length), fit.tick, fit.masks))
+        if after.log_likelihood == -np.inf:
+            break
+        step = after.point - fit.point
+        achieved = 1 - (after.score @ step) / (fit.score @ step)
+        length = float(np.clip(length / max(achieved, 1 / _LONGEST), 1 / _LONGEST, _LONGEST))
+        fit, best = after, min(best, after, key=lambda one: one.promise)
+    return best
 
 
 def lacking_equations(

@@ -163,9 +163,10 @@ class Fit:
         """The gain in log-likelihood that the quadratic model predicts for the next step."""
         return 0.0 if self.log_likelihood == -np.inf else self._promise(self._step())
 
-    def moved(self) -> Values:
-        """The values after one step."""
-        return self._after(self._step())
+    def moved(self, length: float = 1.0) -> Values:
+        """The values after one step, or after this multiple of it as far as each can reach."""
+        low, high = self._reach
+        return self._after(np.clip(length * self._step(), low, high))
 
     def best(self) -> Values:
         """The values after one more step if its predicted gain is below ``ROUGH``, and
@@ -189,6 +190,12 @@ class Fit:
         known = self.precisions * self._misses + self.lacking
         return np.asarray(sum((one.scores.sum(axis=0) for one in self.sums), known))
 
+    @cached_property
+    def _reach(self) -> Array:
+        """The least and the largest step of each unknown."""
+        ends = [u.reach(v) for u, v in zip(self.unknowns, self.point)]
+        return np.asarray(np.reshape(ends, (-1, 2)).T - self.point)
+
     def _step(self, damping: float = 0.0, noise_only: bool = False) -> Array:
         """Return the step that maximises the damped quadratic model, within each ``Unknown.reach``."""
         if not self.unknowns:
@@ -196,8 +203,7 @@ class Fit:
         units = np.sqrt(self.information.diagonal())
         root = np.linalg.cholesky(self.information / np.outer(units, units) + damping * np.eye(len(units)))
         free = [u.form == "variance" or not noise_only for u in self.unknowns]
-        low, high = np.transpose([u.reach(v) for u, v in zip(self.unknowns, self.point)]) - self.point
-        low, high = np.where(free, [low, high], 0.0)
+        low, high = np.where(free, self._reach, 0.0)
         bounds = low * units, np.maximum(high * units, np.nextafter(low * units, np.inf))
         found = lsq_linear(root.T, np.linalg.solve(root, self.score / units), bounds, method="bvls")
         return np.asarray(np.clip(found.x / units, low, high))

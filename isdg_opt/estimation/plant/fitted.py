@@ -39,7 +39,7 @@ class ParameterEstimate:
         source: ``"fitted"``, ``"measured"``, ``"measured and fitted"`` or ``"exact"``.
         dof: the degrees of freedom of the error.
         square_error: for the size of a noise, the standard error of its square, and otherwise None.
-        allowed: for a delay, the range that the costs' intervals allow for. No interval leaves it.
+        allowed: the range that no interval leaves. For a delay, it is what the costs' intervals allow for.
     """
 
     value: float
@@ -150,7 +150,7 @@ class FittedPlant:
             found[self.names[j]] = (
                 ParameterEstimate.of_square(value, error, self.dof)
                 if name in self.model.squared
-                else ParameterEstimate(value, error, source, self.dof)
+                else ParameterEstimate(value, error, source, self.dof, allowed=(float(self.low[j]), np.inf))
             )
         return found
 

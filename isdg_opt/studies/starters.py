@@ -30,6 +30,7 @@ _GUIDE = {
     "exogenous": "Optional: the states that no player moves, such as a target.",
     "coloured_noise": "Optional: the controls that have slow noise, whose size and time are fitted.",
     "perception": "Optional: the signals that each player sees, with the noise on each.",
+    "Q": "Optional, with R: the costs for solve and simulate. identify never reads them, so delete both.",
     "identify_options": "Optional: what is known of the costs, and their scale. Flags take precedence.",
 }
 
@@ -56,7 +57,9 @@ def shared_control() -> Starter:
         for player, cost in zip(guessed.players, game.costs or [])
         for state, weight in zip(guessed.states, cost.Q.diagonal())
     }
-    return Starter(subject, Game(guessed, identify_options=_DIAGONAL), data, weights | dict(TRUE_LOAD))
+    return Starter(
+        subject, Game(guessed, game.costs, identify_options=_DIAGONAL), data, weights | dict(TRUE_LOAD)
+    )
 
 
 def tracking_system() -> System:

@@ -130,12 +130,15 @@ def test_the_starter_files_lead_back_to_their_costs(cli):
     assert Path("study/game.json").read_bytes() == before
 
 
-def test_the_starter_file_holds_no_answer_and_its_optional_keys_may_go(cli):
+def test_the_starter_file_can_be_solved_and_its_optional_keys_may_go(cli):
     assert "Q[position] of Human = 3600" in cli("init study")[1]
     document = json.loads(Path("study/game.json").read_text())
-    assert "Q" not in document and "motor_noise" in document["meta"]["noise"]
+    assert cli("solve study/game.json")[0] == 0
+    assert "never reads" in document["meta"]["Q"] and "motor_noise" in document["meta"]["noise"]
     del (
         document["meta"],
+        document["Q"],
+        document["R"],
         document["noise"],
         document["parameters"]["motor_noise"],
         document["identify_options"],

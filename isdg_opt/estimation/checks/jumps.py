@@ -40,8 +40,8 @@ def check_jumps(
     name = names[int(large[:, jumps].sum(axis=1).argmax())]
     text = (
         f"{name} jumps within a trial, {count(len(jumps), 'time')}, by far more than the plant "
-        "moves it in a step. If new trials begin there, name their column with --trial, or split the "
-        "recording."
+        "moves it in a step. If new trials begin there, name their column with --column trial=NAME, "
+        "or split the recording. If it is a glitch, leave that row out with --where."
     )
     return [Doubt("sample", text, undermines)]
 

@@ -21,7 +21,8 @@ from isdg_opt.estimation.likelihood.filtering import Signals, estimated_signals
 from isdg_opt.estimation.likelihood.model import Key, Recording, Values
 from isdg_opt.estimation.likelihood.scoring import Fit
 from isdg_opt.estimation.likelihood.start import Start
-from isdg_opt.estimation.saturation.description import Saturation
+from isdg_opt.estimation.saturation.description import Saturation, refuted, undeclared
+from isdg_opt.estimation.saturation.rails import SIGNS
 from isdg_opt.estimation.wording import owner
 from isdg_opt.model.arrays import Array, frozen
 from isdg_opt.model.trajectories import Trajectories
@@ -60,6 +61,8 @@ def describe(
         doubts = [one for one in regression.gain_doubts if one.kind not in moot]
     else:
         doubts = check_clock(data)
+    saturation, of_rails = _saturation(start, signals)
+    doubts += of_rails
     moved, step = system.endogenous, np.roll(samples.lengths[samples.steps], -1)
     doubts += check_jumps([system.states[a] for a in moved], samples.values.T[moved], samples.age, step)
     choice = (
@@ -85,7 +88,7 @@ def describe(
         center=_center(start, values, K),
         notes=(*(regression.notes if regression else data.notes), *checked.notes),
         gain_doubts=(),
-        saturation=tuple(_saturation(start, signals)),
+        saturation=tuple(saturation),
         least_squares_share=kept.least_squares_share if kept else 0.0,
         unrecorded=data.unrecorded,
         step=samples.spacing,
@@ -159,15 +162,31 @@ def offset_errors(start: Start, fit: Fit, factor: Array, of_gains: Array, K: Arr
     return law_factor(of_gains, of_rest[:, n:] + of_rest[:, :n] @ K.T, rest[:n])
 
 
-def _saturation(start: Start, signals: Signals) -> Iterator[Saturation]:
-    """The regression's findings, and the declared limits that the other controls are estimated to reach."""
-    recording, n = start.recording, start.recording.system.n_states
-    yield from start.regression.saturation if start.regression else ()
-    for j, (low, high) in recording.rails.items():
-        if start.regression is None or owner(recording.system, j) in start.data.unrecorded:
-            name, demand = recording.names[n + j], signals.demands[:, recording.special.index(j)]
-            if share := float(np.mean((demand < low) | (demand > high))):
-                yield Saturation(name, *recording.system.limits[name], (), share, True)
+def _saturation(start: Start, signals: Signals) -> tuple[list[Saturation], list[Doubt]]:
+    """How often each control is estimated to reach its rails, and the doubts where those are not the
+    declared ones. For the controls that the regression has seen, its findings stand."""
+    recording, regression, system = start.recording, start.regression, start.recording.system
+    found, doubts = list(regression.saturation) if regression else [], []
+    for j, name in enumerate(system.control_names):
+        if regression and owner(system, j) not in start.data.unrecorded:
+            continue
+        shift, (low, high) = start.shift[system.n_states + j], recording.rails.get(j, (-np.inf, np.inf))
+        ends = [float(end + shift) if np.isfinite(end) else None for end in (low, high)]
+        given = system.limits.get(name, (None, None))
+        kept = [
+            one == end or (None not in (one, end) and math.isclose(one, end)) for one, end in zip(given, ends)
+        ]  # type: ignore[arg-type]
+        demand = signals.demands[:, recording.special.index(j)] if j in recording.rails else np.zeros(1)
+        share = float(np.mean((demand < low) | (demand > high)))
+        saturation = Saturation(name, ends[0], ends[1], (), share, all(kept))
+        found += [saturation] * bool(share)
+        if any(one is not None and not same for one, same in zip(given, kept)):
+            values = recording.samples.values[:, system.n_states + j] + shift
+            doubts.append(refuted(system, j, values[~np.isnan(values)]))
+        elif share and not saturation.declared:
+            rails = [(sign, end) for sign, end in zip(SIGNS, ends) if end is not None]
+            doubts.append(undeclared(saturation, rails, owner(system, j), exact=False, computed=True))
+    return found, doubts
 
 
 def _as_recording(start: Start, rows: Array) -> Trajectories:

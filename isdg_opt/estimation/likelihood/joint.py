@@ -16,6 +16,7 @@ from isdg_opt.estimation.likelihood.covariance import cluster_rows, degrees_of_f
 from isdg_opt.estimation.likelihood.delays import Settled, settle
 from isdg_opt.estimation.likelihood.description import describe, offset_errors
 from isdg_opt.estimation.likelihood.determined import no_convergence, require_determined
+from isdg_opt.estimation.likelihood.limits import with_found_rails
 from isdg_opt.estimation.likelihood.maxima import best_maximum
 from isdg_opt.estimation.likelihood.model import Key
 from isdg_opt.estimation.likelihood.parameter_checks import conflicts, curvature
@@ -78,6 +79,10 @@ def fit_jointly(
     """
     fit, doubts = best_maximum(_at_guesses(coordinates, starts, delays, labels, tick), coordinates)
     fit, settled = _with_delays(fit, delays, wide=True)
+    limited, starts = with_found_rails(fit, starts)
+    if limited is not fit:
+        fit, doubts = best_maximum(_at_guesses(coordinates, starts, delays, labels, tick), coordinates)
+        fit, settled = _with_delays(fit, delays, wide=True)
     delays = [
         delay._replace(stated=replace(delay.stated, behaviour=PREDICTS))
         if one.reaction.behaviour == PREDICTS

@@ -13,6 +13,7 @@ from isdg_opt.estimation.estimators import Regressions
 from isdg_opt.estimation.regression import Regression, regressors_of
 from isdg_opt.estimation.saturation.rails import SIGNS, Clipping
 from isdg_opt.estimation.wording import owner, percent
+from isdg_opt.model.arrays import Array
 from isdg_opt.model.system import System
 
 REFUTED = "does not saturate at its declared limit"
@@ -69,13 +70,15 @@ def describe(
 ) -> tuple[tuple[Saturation, ...], list[Doubt]]:
     """Each control's saturation, and the doubts where that is not what the system declares."""
     whole, found = regressions.whole, []
-    doubts = [_refuted(system, whole, clipping) for clipping in clippings if clipping.refuted]
+    stream = whole.stream
+    controls = (stream.excerpt.values + stream.shift[:, None])[stream.n :]
+    doubts = [refuted(system, one.control, controls[one.control]) for one in clippings if one.refuted]
     for clipping, fit in zip(regressions.clippings[::-1], regressions.present[::-1]):
         found.append(_measured(system, whole, clipping))
         if not found[-1].declared and not clipping.refuted:
             computed = any(source.control == clipping.control for source in whole.stream.data.sources)
             rails = _own_rails(found[-1], whole, clipping)
-            doubts.append(_undeclared(found[-1], rails, owner(system, clipping.control), fit.exact, computed))
+            doubts.append(undeclared(found[-1], rails, owner(system, clipping.control), fit.exact, computed))
     return tuple(found[::-1]), doubts[::-1]
 
 
@@ -112,7 +115,7 @@ def _own_rails(saturation: Saturation, whole: Regression, clipping: Clipping) ->
     )
 
 
-def _undeclared(
+def undeclared(
     saturation: Saturation, rails: list[tuple[float, float]], player: int, exact: bool, computed: bool
 ) -> Doubt:
     """An exact fit of the other rows proves that the rails were found rightly."""
@@ -137,16 +140,16 @@ def _undeclared(
     )
 
 
-def _refuted(system: System, fit: Regression, clipping: Clipping) -> Doubt:
-    name, row = system.control_names[clipping.control], fit.stream.n + clipping.control
-    values = fit.stream.excerpt.values[row] + fit.stream.shift[row]
+def refuted(system: System, control: int, values: Array) -> Doubt:
+    """The doubt about a declared limit that the control's recorded ``values`` contradict."""
+    name = system.control_names[control]
     given = _levels([end for end in system.limits[name] if end is not None])
     return Doubt(
         "saturation",
         f"{name} {REFUTED} of {given}: it runs from {values.min():.3g} to "
         f"{values.max():.3g}. The recording "
         "was followed instead. Check the limit and its unit.",
-        player=owner(system, clipping.control),
+        player=owner(system, control),
     )
 
 

@@ -71,6 +71,10 @@ class Plateau(NamedTuple):
         """How far each row is clear of the rail and its blur."""
         return self.sign * (self.level - sources[self.source]) - BLURS * self.blur
 
+    def matches(self, limit: float) -> bool:
+        """Whether this is the declared ``limit``, as far as the recording tells."""
+        return abs(self.level - limit) <= self.blur + _AGREES * abs(self.level)
+
 
 @dataclass(frozen=True, eq=False)
 class Clipping:
@@ -213,8 +217,8 @@ def _suspected_rail(rows: _Rows, sign: float, delayed: bool) -> float:
     if np.count_nonzero(_ties(control)) > 1:
         return sign * float(control.max())
     if delayed:
-        pile = _plateau(rows.control[None], rows.age, 0, sign)
-        return pile.level if pile and pile.blur < _NARROW * np.ptp(control) else sign * np.inf
+        found = pile(rows.control, rows.age, sign)
+        return found.level if found else sign * np.inf
     residual, ranked = control - demand, _top(demand)
     for top in (ranked[-_TOP_ROWS:], ranked):
         if -residual[top].sum() > _SUSPECT * np.sqrt(len(top) * (residual @ residual) / len(residual)):
@@ -253,6 +257,8 @@ def _holds_back(rows: _Rows, law: ClippedLaw, side: int) -> bool:
     given, beyond = SIGNS[side] * (rows.control - law.rails[side]), excess > 0
     if not beyond.any() or given[beyond] @ excess[beyond] > _FLAT * excess[beyond] @ excess[beyond]:
         return False
+    if _keeps_moving(given, beyond, rows):
+        return False
     shortfall = excess - given
     # A law that is merely wrong for large motions misses those just short of the rail as well.
     nearest = _top(np.where(beyond, -np.inf, excess))
@@ -263,6 +269,20 @@ def _holds_back(rows: _Rows, law: ClippedLaw, side: int) -> bool:
         return True
     later = shortfall[earlier(beyond, rows.age, 1)]
     return bool(later.sum() > _CERTAIN * np.sqrt(later @ later) and scatter < _EVEN * law.scatter)
+
+
+def _keeps_moving(given: Array, beyond: Array, rows: _Rows) -> bool:
+    """Whether the control wanders widely about the rail, as under a wrong law. At a true one, it only
+    has the noise of its sensor."""
+    pairs = np.flatnonzero(beyond & earlier(beyond, rows.age, 1))
+    wide = np.sqrt(np.mean(given[beyond] ** 2)) > _NARROW * np.ptp(rows.control)
+    return bool(wide and given[pairs] @ given[pairs - 1] > given[pairs] @ given[pairs] / 2)
+
+
+def pile(control: Array, age: Array, sign: float) -> Plateau | None:
+    """Where a control's extreme values pile up narrowly. ``age`` is zero in the first row of each run."""
+    found = _plateau(control[None], age, 0, sign)
+    return found if found and found.blur < _NARROW * np.ptp(control) else None
 
 
 def _plateau(sources: Array, age: Array, source: int, sign: float) -> Plateau | None:

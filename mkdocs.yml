@@ -59,9 +59,7 @@ nav:
   - Start:
       - tutorial.md
       - reading-a-result.md
-      - plots-and-reports.md
       - Gallery:
-          - gallery.md
           - gallery/published_gain.md
           - gallery/hardware_log.md
           - gallery/person_and_robot.md
@@ -85,16 +83,13 @@ nav:
       - method.md
       - gains.md
       - likelihood.md
-      - noisy-data.md
-      - geometry.md
+      - intervals.md
       - certificates.md
       - results/README.md
       - architecture.md
   - Reference:
-      - features.md
       - file-formats.md
-      - lab-exports.md
-      - speed.md
+      - limits.md
       - api.md
       - reference/model.md
       - reference/forward.md
@@ -104,4 +99,3 @@ nav:
       - reference/files.md
       - reference/errors.md
       - reference/commands.md
-      - result-files.md

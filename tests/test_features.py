@@ -9,7 +9,7 @@ import pytest
 import isdg_opt as isdg
 
 ROWS = re.findall(
-    r"^\|(.*)\|$", (Path(__file__).parents[1] / "docs/features.md").read_text(encoding="utf-8"), re.M
+    r"^\|(.*)\|$", (Path(__file__).parents[1] / "docs/limits.md").read_text(encoding="utf-8"), re.M
 )
 COLUMNS = [cell.strip() for cell in ROWS[0].split("|")[1:]]
 CELLS = [

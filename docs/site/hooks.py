@@ -81,7 +81,7 @@ def _in_site(target: str) -> str | None:
     if target == "README.md":
         return "index.md"
     if folder == "examples":
-        return f"gallery/{Path(name).stem}.md" if name else "gallery.md"
+        return f"gallery/{Path(name).stem}.md" if name else "tutorial.md"
     if folder == "docs" and name and not name.startswith("site"):
         return name
     return f"results/{name or 'README.md'}" if folder == "results" else None

@@ -1,7 +1,7 @@
 """The largest Frobenius ball inside a normalised set.
 
 The ball of radius r around x fits if ``x + r Σ u_k E_k ⪰ 0`` for all ``|u| <= 1``, where the E_k are the
-hull's directions, orthonormal in the user's units. docs/geometry.md derives the conditions used here.
+hull's directions, orthonormal in the user's units. docs/intervals.md derives the conditions used here.
 """
 
 from __future__ import annotations

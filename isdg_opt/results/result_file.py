@@ -1,4 +1,4 @@
-"""Result files. docs/result-files.md describes the format."""
+"""Result files. docs/file-formats.md describes the format."""
 
 from __future__ import annotations
 

@@ -5,7 +5,7 @@ Let the cost θ have the best response K_i + Δ, with ``|Δ| ≤ t`` entry by en
     (M_i θ)_k = -(SΔ)_k + <Y_k, Δ'SΔ>,   where   R_ii ⪯ S ⪯ R_ii + Σ D_i'P(θ)D_i,
 
 and Y_k is the part of row k that multiplies Q. Both terms are bounded by a function that is linear in θ.
-If the other players' gains have errors too, ``Deviations`` bounds both effects. docs/geometry.md derives it.
+If the other players' gains have errors too, ``Deviations`` bounds both effects. docs/intervals.md derives it.
 """
 
 from __future__ import annotations

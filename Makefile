@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The commit of the previous release.
 PREVIOUS ?= 13747d2
 EXPERIMENTS := paper shared_control verdicts sweep physical structured play set_size gain_error calibration \
-	doubts plant combinations people comparison reading recordings pooling groups benchmark
+	doubts plant combinations digital people comparison reading recordings pooling groups benchmark
 # Where processes share the cores, BLAS's own threads only get in their way.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1
 PYTEST := -m pytest -q -n 2 --dist worksteal

@@ -85,9 +85,10 @@ def summary(runs: Sequence[tuple[Case, dict[str, Any]]]) -> dict[str, Any]:
 
 def coverage(run: Run) -> None:
     pairs = run.size([*combinations(FEATURES, 2)], [(rigs.UNMEASURED, rigs.HOLD)])
-    sets, repeats = [*pairs, FEATURES], run.size({30: 4, 300: 1}, {30: 1})
+    many = {"all at once": FEATURES, "all but unrecorded": tuple(f for f in FEATURES if f != UNRECORDED)}
+    repeats = run.size({30: 4, 300: 1}, {30: 1})
     runs: list[tuple[Case, dict[str, Any]]] = []
-    for group in run.size((pairs, [FEATURES]), (pairs,)):
+    for group in run.size((pairs, [*many.values()]), (pairs,)):
         for trials, times in repeats.items():
             benches = run.size(BENCHES if group is pairs else ["load", "DC motor"], ["load"])
             cases = [Case(bench, one, trials) for one in group for bench in benches for _ in range(times)]
@@ -104,16 +105,16 @@ def coverage(run: Run) -> None:
     method = (
         "The share of the 95% intervals that hold the truth, on a steering wheel, a load and a DC motor in "
         "equal numbers. Every recording is ideal, so every doubt is a false alarm. Trials last 2 s. Guesses "
-        "are 1.5 times off. All at once leaves out the wheel, whose fits then take minutes. Beside an "
-        "unrecorded control the parameters are measured to 2% instead."
+        "are 1.5 times off. Nine or ten features at once leave out the wheel, whose fits are then slow. "
+        "Beside an unrecorded control the parameters are measured to 2% instead."
     )
-    named = {"all at once" if features == FEATURES else " + ".join(features): features for features in sets}
+    named = {" + ".join(features): features for features in pairs}
     run.table("combinations-pairs", rows(named, lambda group, own: group == own), method)
     totals = rows({"any pair": None}, lambda _, own: len(own) == 2)
     totals += rows(
         {f"{one} + any other": one for one in FEATURES}, lambda one, own: one in own and len(own) == 2
     )
-    totals += rows({"all at once": FEATURES}, lambda group, own: group == own)
+    totals += rows(many, lambda group, own: group == own)
     run.table("combinations", totals, method)
 
 

@@ -51,6 +51,7 @@ def estimate_conditions(
     coordinates, models = gather(systems, [one is not None for one in data], names)
     step, laws = _common_step(systems, recorded), dict(gains or {})
     delays = stated_delays(systems, recorded, step)
+    _require_longer_trials(delays, recorded, systems[0], step)
     plants: list[FittedPlant | None] = [None] * len(systems)
     reactions = [(delay.stated, []) for delay in delays]  # type: ignore[var-annotated]
     validating |= any(needs_validation(systems[c]) for c in recorded)
@@ -77,6 +78,20 @@ def estimate_conditions(
         Estimated(system, estimates.get(c), plants[c], timing)
         for c, (system, timing) in enumerate(timings(numeric, step, delays, reactions))
     ]
+
+
+def _require_longer_trials(
+    delays: Sequence[Delay], recorded: Mapping[int, Trajectories], system: System, step: float | None
+) -> None:
+    for delay in delays:
+        own = [recorded[c] for c, _ in delay.members if c in recorded]
+        spans = [(len(x) - 1) * (1.0 if system.discrete else even_step(one)) for one in own for x in one.x]
+        time, unit = delay.stated.steps * (step or 1.0), "steps" if system.discrete else "seconds"
+        if spans and time >= max(spans):
+            raise InputError(
+                f"A delay of {time:.3g} {unit} leaves nothing of trials that last at most {max(spans):.3g}. "
+                "Check its unit."
+            )
 
 
 def _needs_likelihood(system: System, data: Trajectories) -> bool:

@@ -125,8 +125,9 @@ class Findings:
         """The reasons not to believe this result, the gravest first. It is empty if every check passes."""
         found = []
         for name, condition in zip(self.condition_names, self.conditions):
-            where = f"{name}: " * (len(self.conditions) > 1)
             for doubt in condition.doubts:
+                shared = condition.plant is not None and doubt in condition.plant.doubts
+                where = f"{name}: " * (len(self.conditions) > 1 and not shared)
                 designs = (
                     " ".join(["", *map(_both_designs, self.players)]) if doubt.text.startswith(HOLD) else ""
                 )

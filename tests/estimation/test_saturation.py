@@ -129,3 +129,14 @@ def test_limits_count_from_zero_and_not_from_the_set_point():
 def test_bad_limits_are_named(limits, message):
     with pytest.raises(isdg.InputError, match=message):
         PLANT.replace(limits=limits)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_control_that_wanders_from_its_law_has_no_rail(seed):
+    rng, x, u = np.random.default_rng(seed), np.zeros((20, 100, 2)), np.zeros((20, 100))
+    x[:, 0] = 3 * rng.standard_normal((20, 2))
+    for k in range(99):
+        u[:, k + 1] = 0.9 * u[:, k] - 0.1 * x[:, k] @ GAIN + 0.03 * rng.standard_normal(20)
+        x[:, k + 1] = x[:, k] @ PLANT.A.T + u[:, k, None] * PLANT.B[0].T + 0.05 * rng.standard_normal((20, 2))
+    found = estimate(PLANT, isdg.Trajectories(range(100), x, [u + 1]))
+    assert found.doubts and not found.saturation

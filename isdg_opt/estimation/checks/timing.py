@@ -32,7 +32,8 @@ _PERSISTS = 0.05
 
 _LATE = (
     "A late control is taken for another gain, so the cost is wrong. If the player reacts that late, give "
-    "the game a delay. If the logger or a filter is late, align the columns."
+    "the game a delay, or perception if they smooth what they see. If the logger or a filter is late, align "
+    "the columns."
 )
 _EARLY = (
     "The states may be low-pass filtered or differenced, or logged late, which changes the gains. Use "

@@ -13,6 +13,7 @@ from isdg_opt.estimation.center import Center, as_center, law_factor
 from isdg_opt.estimation.checks.estimator import check_clock
 from isdg_opt.estimation.checks.jumps import check_jumps
 from isdg_opt.estimation.checks.law import unexplained
+from isdg_opt.estimation.doubt import Doubt
 from isdg_opt.estimation.estimate import LIKELIHOOD, GainEstimate
 from isdg_opt.estimation.feedback import by_player
 from isdg_opt.estimation.held_out import needs_validation
@@ -62,7 +63,7 @@ def describe(
     else:
         doubts = check_clock(data)
     saturation, of_rails = _saturation(start, signals)
-    doubts += of_rails
+    doubts += [*of_rails, *_silent_channels(recording)]
     moved, step = system.endogenous, np.roll(samples.lengths[samples.steps], -1)
     doubts += check_jumps([system.states[a] for a in moved], samples.values.T[moved], samples.age, step)
     choice = (
@@ -110,6 +111,20 @@ def describe(
         doubt for doubt in checked.doubts if not explained and doubt not in found.model_agreement.doubts
     ]
     return replace(found, gain_doubts=tuple(doubts))
+
+
+def _silent_channels(recording: Recording) -> Iterator[Doubt]:
+    """A signal that was logged as a constant. If it did vary, other gains and parameters stand in for it."""
+    system, n = recording.system, recording.system.n_states
+    for signal in recording.centred:
+        if np.nanmin(own := recording.samples.values[:, signal]) == np.nanmax(own):
+            remedy = (
+                "it unmeasured" if signal < n else f"{system.players[owner(system, signal - n)]} unrecorded"
+            )
+            text = (
+                f"{recording.names[signal]} is the same in every sample. If it was not logged, call {remedy}."
+            )
+            yield Doubt("sample", text, "law" if signal < n else "errors")
 
 
 def _feedforward(
@@ -173,9 +188,7 @@ def _saturation(start: Start, signals: Signals) -> tuple[list[Saturation], list[
         shift, (low, high) = start.shift[system.n_states + j], recording.rails.get(j, (-np.inf, np.inf))
         ends = [float(end + shift) if np.isfinite(end) else None for end in (low, high)]
         given = system.limits.get(name, (None, None))
-        kept = [
-            one == end or (None not in (one, end) and math.isclose(one, end)) for one, end in zip(given, ends)
-        ]  # type: ignore[arg-type]
+        kept = [_same(one, end) for one, end in zip(given, ends)]
         demand = signals.demands[:, recording.special.index(j)] if j in recording.rails else np.zeros(1)
         share = float(np.mean((demand < low) | (demand > high)))
         saturation = Saturation(name, ends[0], ends[1], (), share, all(kept))
@@ -187,6 +200,10 @@ def _saturation(start: Start, signals: Signals) -> tuple[list[Saturation], list[
             rails = [(sign, end) for sign, end in zip(SIGNS, ends) if end is not None]
             doubts.append(undeclared(saturation, rails, owner(system, j), exact=False, computed=True))
     return found, doubts
+
+
+def _same(given: float | None, end: float | None) -> bool:
+    return given is end if given is None or end is None else bool(np.isclose(given, end))
 
 
 def _as_recording(start: Start, rows: Array) -> Trajectories:

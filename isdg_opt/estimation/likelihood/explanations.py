@@ -15,6 +15,8 @@ from isdg_opt.estimation.wording import duration, owner, percent
 _LEAST_LAG = 0.1
 """A lag of less than this share of a step is the error of sampling the model."""
 
+_FALSE_MAXIMUM = " If the model is right, the fit has ended at a false maximum: measure more states."
+
 
 def explain(
     recording: Recording, model: Richer, before: Values, values: Values, size: float
@@ -44,6 +46,8 @@ def explain(
             f"The recording is explained better if {system.players[place]} acts "
             f"{duration(system, int(value), step)} late. A late control is taken for another gain, so the "
             "cost is wrong. Name a delay as a parameter with a guess, to fit it."
+        ) + " A player who filters what they see also seems late: give perception." * (
+            not system.perception[place]
         )
         return Doubt("delay", text, player=place), value > 0
     if kind == "entry":
@@ -52,7 +56,8 @@ def explain(
         old, new = (recording.loop(one) for one in (before, values))
         rows = [one.plant.drift[a] @ np.vstack([np.eye(system.n_states), -one.K]) for one in (old, new)]
         misfit = float(np.linalg.norm((rows[1] - rows[0]) / [one.size for one in model.unknowns]))
-        return Doubt("plant", disagreement(system.states[a], misfit)), misfit > MATERIAL or None
+        text = disagreement(system.states[a], misfit) + _FALSE_MAXIMUM * bool(system.unmeasured)
+        return Doubt("plant", text), misfit > MATERIAL or None
     if kind == "offset":
         text = (
             f"The loop does not rest at the set point: {recording.names[place]} has a constant offset of "

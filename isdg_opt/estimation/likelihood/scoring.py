@@ -174,7 +174,8 @@ class Fit:
         return self.moved() if self.promise < ROUGH else self.values
 
     def _promise(self, step: Array) -> float:
-        return float(self.score @ step - step @ self.information @ step / 2)
+        with np.errstate(all="ignore"):
+            return float(self.score @ step - step @ self.information @ step / 2)
 
     def _after(self, step: Array) -> Values:
         return {**self.values, **dict(zip(self.places, (self.point + step).tolist()))}
@@ -205,7 +206,10 @@ class Fit:
         free = [u.form == "variance" or not noise_only for u in self.unknowns]
         low, high = np.where(free, self._reach, 0.0)
         bounds = low * units, np.maximum(high * units, np.nextafter(low * units, np.inf))
-        found = lsq_linear(root.T, np.linalg.solve(root, self.score / units), bounds, method="bvls")
+        with np.errstate(
+            all="ignore"
+        ):  # Far from the maximum the score may overflow. Such a step is refused.
+            found = lsq_linear(root.T, np.linalg.solve(root, self.score / units), bounds, method="bvls")
         return np.asarray(np.clip(found.x / units, low, high))
 
 

@@ -81,6 +81,10 @@ class Start:
             )
         center = as_center(system, estimator.center)
         samples, shift = Samples.of(system, data, edges), center.shift
+        if all(np.nanmin(one) == np.nanmax(one) for one in samples.values.T[samples.recorded]):
+            raise ExcitationError(
+                "Nothing moves in the recording: every column is constant. Check the columns."
+            )
         if center.fitted:
             shift[samples.recorded] = np.nanmean(samples.values[:, samples.recorded], axis=0)
         samples = replace(samples, values=samples.values - shift)

@@ -1,5 +1,4 @@
-"""A digital regulator on a plant that is given as continuous: is the hold named, and only where there is
-one?"""
+"""A digital regulator on a plant that is given as continuous: is its hold named, and no false one?"""
 
 from __future__ import annotations
 

@@ -46,8 +46,7 @@ def _plant(person: Person) -> tuple[Array, Array, Array, Array]:
 
 @cache
 def controller(person: Person) -> tuple[Array, Array, Array]:
-    """The closed plant that the person knows, and their gain and predictor's gain, on the remembered
-    state."""
+    """The closed plant that the person knows, their gain, and their predictor's gain."""
     F, G, E, seen = _plant(person)
     n, size = len(F), len(F) * person.delay
     A, B, H, Q = np.eye(size, k=-n), np.zeros(size), np.zeros(size), np.zeros((size, size))

@@ -1,5 +1,4 @@
-"""Three plants on which a person and a machine work together, and the features that a study of them may
-have."""
+"""Three plants that a person and a machine share, and the features that a study of them may have."""
 
 from __future__ import annotations
 

@@ -47,8 +47,7 @@ _STILL = 1e-6
 """A state's squared change counts as at least this share of the largest, so that a constant has no misfit."""
 
 _LEAST_ERROR = 0.01
-"""In the test of a hold, no state's change counts as known more closely than this share of
-the hold's effect."""
+"""The least error of a state's change in the test of a hold, as a share of the hold's effect."""
 
 UNCHECKABLE = " Some errors of the model would go into the fitted numbers, and cannot be checked."
 

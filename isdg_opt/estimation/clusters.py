@@ -65,8 +65,7 @@ def cluster_edges(stream: Stream, block_length: int | None) -> Array:
 
 
 def merged(clusters: int, most: int) -> Array:
-    """Return the indices of the edges that remain if neighbouring clusters are merged into
-    at most ``most``."""
+    """Merge neighbouring clusters into at most ``most``, and return the indices of the edges that remain."""
     return np.unique(np.linspace(0, clusters, min(clusters, most) + 1).round().astype(int))
 
 

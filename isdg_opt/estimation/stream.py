@@ -172,8 +172,7 @@ def _first_steps(data: Trajectories) -> Array:
 
 
 def earlier(values: Array, age: Array, lag: int) -> Array:
-    """Return ``values`` delayed by ``lag`` columns, with zeros where that would reach
-    before the run's start."""
+    """Return ``values`` delayed by ``lag`` columns, with zeros before each run's start."""
     shifted = np.zeros_like(values)
     np.multiply(values[..., : max(len(age) - lag, 0)], age[lag:] >= lag, out=shifted[..., lag:])
     return shifted

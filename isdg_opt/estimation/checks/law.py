@@ -34,8 +34,7 @@ _LITTLE_IN_NOISE, _NOTHING_IN_NOISE = 0.05, 0.02
 of a sound player, so there all the player's controls must be that low."""
 
 _LONGEST_LAG = 6
-"""The checks' longest lag. A wrong law lengthens the estimator's lag, which would leave the
-tests no power."""
+"""The checks' longest lag. A wrong law lengthens the estimator's, which would cost the tests their power."""
 
 _HIDDEN_MEMORY = 3
 """Sensor noise may hide the tail of the residuals' correlation, which then seems this many times shorter."""
@@ -44,8 +43,8 @@ _MOST_INFLATION = 10.0
 """The cap on Bartlett's factor. A wrong law correlates the residuals, and would otherwise hide behind it."""
 
 _WITHOUT_INSTRUMENTS = 0.5
-"""Without instruments, sensor noise mimics a wrong law. A finding must then explain this
-share of the residual."""
+"""Without instruments, sensor noise mimics a wrong law, so a finding must explain this much of the
+residual."""
 
 
 def check_law(system: System, regressions: Regressions, law: FittedLaw) -> list[Doubt]:
@@ -174,16 +173,14 @@ class _Checker:
         )
 
     def _inflation(self, scores: Scores, correlated: bool) -> float:
-        """Bartlett's factor ``(1 + ρ) / (1 - ρ)`` on a sum's variance, for AR(1) residuals
-        with correlation ρ."""
+        """Bartlett's factor ``(1 + ρ) / (1 - ρ)`` on the variance of a sum of AR(1) residuals."""
         if not correlated and self.law.instrument.lag == 1:
             return 1.0
         rho = float(np.clip(scores.score[Feature.LAST_RESIDUAL] / (scores.residual + TINY), 0, 1))
         return min((1 + rho) / (1 - rho + TINY), _MOST_INFLATION)
 
     def _applied(self, j: int) -> float:
-        """How far the residuals could move control j's next demand through B, over its own
-        residual's size."""
+        """How far the residuals could move control j's next demand through B, relative to its residual."""
         sizes = self.regressions.residual_sizes(self.law.unbiased)
         moves = np.abs(self._gains[j] @ np.hstack(self.system.B)) @ sizes
         return float(moves / sizes[j] * (1 if self.system.discrete else self.step))

@@ -42,8 +42,7 @@ class Profile:
         self.longest = min(MAX_PENDING // sum(own[0].system.n_inputs), trials // 2)
 
     def at(self, steps: int, rival: Fit | None = None, errors: float = 0.0) -> Fit:
-        """Return the fit at this delay. It stops once it is sure to trail a ``rival`` by so many
-        ``errors``."""
+        """Return the fit at this delay. It stops once it must trail a ``rival`` by so many ``errors``."""
         if steps not in self.fits:
             # Start from the best fit. A worse one's large variances would understate the next step's gain.
             near = rival or self.fit
@@ -59,8 +58,8 @@ class Profile:
         return self.fits[steps]
 
     def best(self, steps: int, stride: int) -> int:
-        """Return the best delay by a pattern search from ``steps``, halving the stride
-        where neither side wins."""
+        """Return the best delay by a pattern search from ``steps``. The stride halves if neither side
+        wins."""
         sides, left = [1, -1], set()  # Each pair is compared on its own samples, so a circle is possible.
         while stride:
             here = self.at(steps)

@@ -25,8 +25,7 @@ _EDGES = 0.025
 
 
 class Tap(NamedTuple):
-    """One feedforward term: its control, its column of ``Samples.inputs``, and a name such
-    as ``target rate``."""
+    """One feedforward term: its control, its column of ``Samples.inputs``, and its name."""
 
     control: int
     column: int

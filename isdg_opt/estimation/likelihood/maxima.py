@@ -1,5 +1,4 @@
-"""The likelihood can have several maxima. Climb from each start that may lead to another, and keep the
-best."""
+"""The likelihood can have several maxima. Climb from several starts, and keep the best."""
 
 from __future__ import annotations
 

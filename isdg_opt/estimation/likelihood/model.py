@@ -147,8 +147,7 @@ class Recording:
 
     @cached_property
     def directions(self) -> list[int]:
-        """The signals with distinct columns in ``[I, B]``: one for each direction in which
-        noise can enter."""
+        """One signal for each direction in which noise can enter: the distinct columns of ``[I, B]``."""
         n = self.system.n_states
         found = distinct_columns(np.hstack([np.eye(n), self.system.matrices.drift[:, n:]]))
         return [signal for signal in found if signal not in self.exogenous]
@@ -166,8 +165,7 @@ class Recording:
         return [self.key("gain", j * n + a) for j in range(m) for a in states or range(n)]
 
     def force_size(self, signal: int) -> float:
-        """The size of a force on this state's rate, or added to this control, that would
-        drive the whole motion."""
+        """The size of a force that would drive the whole motion, on a state's rate or added to a control."""
         return float(self.scales.sizes[signal] * (self.scales.rate if signal < self.system.n_states else 1))
 
     def scattering(self, signal: int) -> float:
@@ -180,8 +178,8 @@ class Recording:
         return float((moves**2).max() / (2 * self.scales.rate))
 
     def unmodelled_pushes(self) -> list[int]:
-        """The ``directions`` that get additive noise of a fitted size: all but those with a
-        fitted row of E."""
+        """The ``directions`` that get additive noise of a fitted size, since no fitted entry of E has
+        them."""
         system = self.system
         entries = [e for e in system.formulas.entries if set(e.names) & set(self.model.places)]
         fitted = [entry.place.position[0] for entry in entries if entry.place.part == ADDITIVE]

@@ -35,8 +35,7 @@ _MOST = 3
 
 
 def widened(fit: Fit, factor: Array) -> tuple[Array, list[Doubt]]:
-    """Return the covariance ``factor`` with a further row for each ridge, and a doubt for any that has no
-    end."""
+    """Return the covariance ``factor`` with one more row for each ridge, and a doubt for each endless one."""
     doubts, first = [], np.linalg.norm(factor, axis=0)
     for j in _suspects(fit)[:_MOST]:
         error = float(np.linalg.norm(factor[:, j]))

@@ -169,8 +169,7 @@ class Fit:
         return self._after(np.clip(length * self._step(), low, high))
 
     def best(self) -> Values:
-        """The values after one more step if its predicted gain is below ``ROUGH``, and
-        otherwise ``values``."""
+        """The values after one more step, unless that is too long to trust: a gain of ``ROUGH`` or more."""
         return self.moved() if self.promise < ROUGH else self.values
 
     def _promise(self, step: Array) -> float:

@@ -153,8 +153,7 @@ def _follows_now(system: System, data: Trajectories, player: int) -> bool:
 def _rails(
     system: System, regression: GainEstimate | None, shift: Array
 ) -> Iterator[tuple[int, tuple[float, float]]]:
-    """Each end is the regression's where that has found one, and else the declared one unless that is
-    refuted."""
+    """Each control's rails: those that the regression found, and else the declared ones unless refuted."""
     found = {one.control: (one.low, one.high) for one in regression.saturation} if regression else {}
     for j, name in enumerate(system.control_names):
         refuted = regression and any(text.startswith(f"{name} {REFUTED}") for text in regression.warnings)

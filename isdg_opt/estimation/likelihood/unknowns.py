@@ -29,8 +29,7 @@ _FACTOR, _VARIANCE_FACTOR = 3.0, 20.0
 """In one step a positive number changes, and a variance falls, by at most these factors."""
 
 _LOOSE = 10.0
-"""The weak prior on a named unknown has this many times its size as its deviation. It only
-damps the steps."""
+"""A named unknown has a weak prior, which only damps the steps. This is its deviation over the size."""
 
 _WHITE = 0.2
 """A noise with this correlation time, in steps, keeps under 1% of itself from one sample to the next."""

@@ -32,8 +32,8 @@ class PastErrors:
 
     @property
     def reach(self) -> Array:
-        """For each state, the factor ``(1 + θ) / (1 - θ)`` by which ``e² + 2ef`` magnifies
-        a constant error's square."""
+        """For each state, how much ``e² + 2ef`` magnifies a constant error's square: ``(1 + θ) / (1 -
+        θ)``."""
         return np.asarray((1 + self.theta) / (1 - self.theta)).ravel()
 
     def of(self, steps: Steps, errors: Array) -> tuple[Array, Array]:

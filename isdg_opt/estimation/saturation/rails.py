@@ -272,8 +272,7 @@ def _holds_back(rows: _Rows, law: ClippedLaw, side: int) -> bool:
 
 
 def _keeps_moving(given: Array, beyond: Array, rows: _Rows) -> bool:
-    """Whether the control wanders widely about the rail, as under a wrong law. At a true one, it only
-    has the noise of its sensor."""
+    """Whether the control wanders widely about the rail. At a true rail it has only its sensor's noise."""
     pairs = np.flatnonzero(beyond & earlier(beyond, rows.age, 1))
     wide = np.sqrt(np.mean(given[beyond] ** 2)) > _NARROW * np.ptp(rows.control)
     return bool(wide and given[pairs] @ given[pairs - 1] > given[pairs] @ given[pairs] / 2)

@@ -87,6 +87,6 @@ def play_sentence(rules: Document) -> list[str]:
             "The first player minimises, and the second maximises, one cost x'Qx + u1'R u1 - u2'R u2, where "
             "R stands for the sizes of both weights. Each gain is compared with its own best response."
         ]
-    return ["All players minimise one cost, so they are taken as one player with all inputs."] * (
-        "play" in rules
-    )
+    if "play" in rules:
+        return ["All players minimise one cost, so they are taken as one player with all inputs."]
+    return []

@@ -34,16 +34,15 @@ def describe_rules(game: Document, player: int, rules: Document) -> str:
     if "play" in rules:
         admissible = "a semidefinite Q, a definite weight on each player's controls and no cross term"
         owners = np.repeat(np.arange(len(rules["inputs"])), rules["inputs"])
-        if (whole := read.patterns[1] | (owners != owners[:, None])).all() or read.patterns[1].sum() > len(
-            owners
-        ):
+        # R is always zero between two players' controls. Only a diagonal R is described with those zeros.
+        whole = read.patterns[1] | (owners != owners[:, None])
+        if whole.all() or read.patterns[1].sum() > len(owners):
             read.patterns[1] = whole
     parts = _restrictions(read, names, game["players"])
     costs = f"only those with {'; '.join(parts)}; and with" if parts else "all with"
     delays = [f"{delay:g} for {name}" for delay, name in zip(game.get("delay", ()), game["players"]) if delay]
-    return f"Costs considered: {costs} {admissible}." + f" Delays in steps: {', '.join(delays)}." * bool(
-        delays
-    )
+    text = f"Costs considered: {costs} {admissible}."
+    return f"{text} Delays in steps: {', '.join(delays)}." if delays else text
 
 
 def quicker_assumption(name: str, slower: Sequence[str]) -> str:
@@ -59,9 +58,9 @@ def assumptions(games: Sequence[Document], player: int) -> list[str]:
     names = games[0]["players"]
     slower = {j for game in games if "delay" in game for j in slower_than(game["delay"], player)}
     found = [quicker_assumption(names[player], [names[j] for j in sorted(slower)])] if slower else []
-    return found + [STATIONARY] * any(
-        game["estimation_cost"][player] for game in games if "estimation_cost" in game
-    )
+    if any(game["estimation_cost"][player] for game in games if "estimation_cost" in game):
+        found.append(STATIONARY)
+    return found
 
 
 def cross_term_hint(games: Sequence[Document], rules: Document) -> str:
@@ -79,6 +78,7 @@ def cross_term_hint(games: Sequence[Document], rules: Document) -> str:
 
 
 def _restrictions(rules: RulesData, names: Sequence[Sequence[str]], players: Sequence[str]) -> list[str]:
+    """One phrase for each way in which the rules restrict the cost."""
     n, H, patterns = len(names[0]), rules.outputs, list(rules.patterns)
     labels, rows, parts = ["Q", *(f"R on {player}" for player in players)], list(names), []
     signals = [*names[0], *(() if rules.crossed is None else names[1 + rules.crossed])]
@@ -101,6 +101,7 @@ def _restrictions(rules: RulesData, names: Sequence[Sequence[str]], players: Seq
 
 
 def _pattern(label: str, names: Sequence[str], allowed: NDArray[np.bool_]) -> str:
+    """A weight's zero pattern in words, such as ``Q diagonal and zero on x2``."""
     live = allowed.diagonal()
     if not live.any():
         return f"{label} zero"
@@ -116,7 +117,10 @@ def _pattern(label: str, names: Sequence[str], allowed: NDArray[np.bool_]) -> st
 
 
 def _condition(terms: Terms, relation: str, names: Sequence[Sequence[str]], n: int) -> str:
-    """``names[0]`` has the n states, and then the controls of a cross term."""
+    """A linear condition as an equation or an inequality, with positive coefficients on both sides.
+
+    ``names`` labels each weight's rows. ``names[0]`` has the n states, and then the controls of a cross term.
+    """
     totals: dict[str, float] = {}
     for (w, a, b), coefficient in terms.items():
         name = f"{'R' if w or a >= n else 'N' if b >= n else 'Q'}[{names[w][a]},{names[w][b]}]"

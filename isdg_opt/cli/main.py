@@ -85,6 +85,7 @@ def run(arguments: list[str] | None = None) -> None:
     except KeyboardInterrupt:
         sys.exit(130)
     except OSError as error:
+        # Python flushes standard output at exit, which would fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if not isinstance(error, BrokenPipeError):
             say(f"Error: {error.strerror or error}. Check the disk, and where the output goes.", err=True)
@@ -92,7 +93,7 @@ def run(arguments: list[str] | None = None) -> None:
 
 
 def _spell(error: UnicodeError) -> tuple[str, int]:
-    """Spell what the terminal lacks, also in the help that Typer prints."""
+    """A codec error handler that spells out what the terminal cannot print, also in Typer's help."""
     assert isinstance(error, UnicodeEncodeError)
     return "".join(map(spelled, error.object[error.start : error.end])), error.end
 

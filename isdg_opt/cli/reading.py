@@ -44,6 +44,7 @@ def _reading(
     decimal: Annotated[str | None, Option(help="The decimal mark, where it is ambiguous.")] = None,
     delimiter: Annotated[str | None, Option(help="The column separator, where it is ambiguous.")] = None,
 ) -> Reading:
+    """The reading flags that the user gave, as keywords. ``with_reading`` copies this signature."""
     columns = arguments.assignments(column or [], "--column", "NAME=COLUMN")
     options = Reading(
         columns={name: arguments.name_or_number(text) for name, text in columns.items()} or None,

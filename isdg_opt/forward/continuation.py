@@ -29,8 +29,7 @@ _OTHER_PRICES, _PRICE_SPREAD = 12, 1.5
 """So many more paths are tried, with each control's price changed by a seeded factor of about e^±1.5."""
 
 _LONGEST, _SHORTEST = 1.0, 1e-4
-"""The limits on a step's length, in ``log s`` and relative gains. A path that needs a
-shorter one is given up."""
+"""The limits on a step's length, in ``log s`` and relative gains. A path that needs less is given up."""
 
 _OVERSHOOT = 10 * _SHORTEST
 """The last step may pass the given costs by this much, from where Newton's method surely returns."""

@@ -101,7 +101,7 @@ class Bounds:
 
         1. A large set of nearly singular costs is bounded by ``ShiftedSet``, if that proves every end.
         2. Where round-off moves the set by less than ``SMALL_PERTURBATION`` of its width, the exact set is
-        bounded, and each end is moved outward by the first-order effect that its multipliers give.
+           bounded, and each end is moved outward by the first-order effect that its multipliers give.
         3. Otherwise both the exact and the relaxed set are bounded, and the wider ends are returned.
         """
         if self._shifted:

@@ -169,8 +169,7 @@ def _checked(section: Section, c: Array, x: Array, y: Array) -> Lowest:
 
 
 def _improve(section: Section, c: Array, accuracy: float, found: Lowest, k: int) -> None:
-    """Solve for the objective c again with CVXPY's solvers, and update row k of ``found``
-    if the gap shrinks."""
+    """Minimise ``c @ x`` again with CVXPY's solvers, and update row k of ``found`` if the gap shrinks."""
 
     def attempt(one: Solver) -> None:
         x, y = section.program.minimize(one, c / np.linalg.norm(c), accuracy)
@@ -216,8 +215,7 @@ def lowest_unbounded(section: Section, vectors: Array) -> tuple[Array, list[floa
 
 
 def lowest_constrained(section: Section, function: Array) -> Array | None:
-    """Return the minimiser under the user's nonlinear constraints, or None if it is
-    unbounded or not found."""
+    """The minimiser under the user's nonlinear constraints, or None if it is unbounded or not found."""
     slope = section.along(function)
     with suppress(SolverFailure):
         point = section.optimize(lambda x: (slope / (np.linalg.norm(slope) or 1.0) @ x, []))

@@ -23,8 +23,7 @@ _LAST_DIGITS = 8 * EPSILON
 """The relative error that an exact gain or plant may have in each entry, from the arithmetic that made it."""
 
 _PROBED_ENTRIES = 1000
-"""M_i is rebuilt until about this many columns have sampled its round-off: at least once,
-at most four times."""
+"""M_i is rebuilt one to four times, until about this many columns have sampled its round-off."""
 
 _ABOVE_NOISE = 2
 """An equation counts towards the rank if its singular value is this many times what round-off can give."""
@@ -39,8 +38,7 @@ class Relaxation:
 
     @classmethod
     def for_round_off(cls, problem: Problem) -> Relaxation:
-        """Radii for the round-off in M_i, measured by rebuilding it with the plant and
-        gains perturbed at random."""
+        """Radii for the round-off in M_i, measured by rebuilding it from a perturbed plant and gains."""
         rules, rng = problem.space.rule_rows, np.random.default_rng(0)
         moved = np.zeros(problem.rows.shape)
         for _ in range(np.clip(_PROBED_ENTRIES // problem.rows.shape[1], 1, 4)):
@@ -107,8 +105,7 @@ class Relaxation:
         return rows if kept.shape[1] == len(rows) else kept.T @ rows
 
     def kernel(self, balanced: Embedding, embedding: Embedding) -> SlackCone:
-        """Return the cone of ``equations`` at the identity of ``embedding``: the solution
-        set up to round-off."""
+        """The solution set up to round-off: the cone of ``equations`` at the identity of ``embedding``."""
         rows = self.equations(balanced, embedding.apply(embedding.identity()))
         return SlackCone(embedding, orthonormalized(embedding.adjoint(rows)))
 

@@ -85,8 +85,7 @@ class Section:
         return self.problem.space.coordinates(self.cone.apply(point)) / self._level
 
     def measured(self, coordinates: Array) -> Array:
-        """Drop the copy of R_ii that a cross term's joint weight holds, so that the length
-        is the Frobenius norm."""
+        """Drop a cross term's second copy of R_ii, so that the vector's length is the Frobenius norm."""
         rules = self.problem.rules
         repeated = np.flatnonzero(layout(rules.sizes[0])[0] >= rules.states)
         return np.delete(coordinates, repeated, axis=-1) if len(repeated) else coordinates

@@ -68,8 +68,7 @@ class ShiftedSet:
 
     @staticmethod
     def suits(problem: Problem, relaxation: Relaxation, known: Array, normalization: Array) -> bool:
-        """Whether the equations are many and independent, ``known`` is nearly singular, and
-        the scale definite."""
+        """Whether there are many independent equations, a nearly singular ``known`` and a definite scale."""
         if problem.rules.custom or not _MANY_EQUATIONS <= len(relaxation.rows) == len(problem.cone.rows):
             return False
         embedding = problem.embedding

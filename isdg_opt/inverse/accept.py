@@ -20,8 +20,7 @@ from isdg_opt.model.cost import Cost
 from isdg_opt.tolerances import DEFINITE, EPSILON, GAIN_TOLERANCE, ROUND_OFF
 
 _SURE = GAP_ACCURACY / 10
-"""Below this error bound the checker cannot refuse a proof, so the check is deferred until
-it is asked for."""
+"""Below this error bound the checker cannot refuse a proof, so it runs only when it is asked to."""
 
 
 class Candidate(NamedTuple):

@@ -117,8 +117,7 @@ def _accepts(function: Callable[..., object], arguments: int) -> bool:
 
 
 def _checked(constraint: object, own: set[int]) -> Constraint:
-    """Return the constraint, or raise unless it is convex, uses only the variables ``own``,
-    and has all values."""
+    """Return the constraint if it is convex, has all values and uses only the variables ``own``."""
     if not isinstance(constraint, cvxpy().Constraint) or not constraint.is_dcp():
         raise InputError("constraints must return a list of convex (DCP) CVXPY constraints on Q and R.")
     if any(variable.id not in own for variable in constraint.variables()):

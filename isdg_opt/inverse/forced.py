@@ -1,9 +1,10 @@
 """State directions that no consistent cost can weigh: facial reduction by linear algebra alone.
 
-If ``v'Qv``, with the cross weights' part, is zero on the whole kernel of M_i, every consistent cost has Qv =
-0. Removing v can expose another such direction, as in a chain of integrators whose player weighs only
-position. A solver loses half its digits at each such step. So the likely directions are tested directly: the
-coordinate axes, and the Krylov sequences of the player's inputs at zero and at the highest frequency.
+If ``v'Qv``, with the cross weights' part, is zero on the whole kernel of M_i, then ``Qv = 0`` for every
+consistent cost. Removing v can expose another such direction, as in a chain of integrators where only
+position is weighed. A solver loses half its digits at each such step. So the likely directions are tested
+directly: the coordinate axes, and the Krylov sequences of the player's inputs at zero and at the highest
+frequency.
 """
 
 from __future__ import annotations

@@ -34,8 +34,7 @@ _FREEDOMS = (10.0, 1.0)
 
 
 def projected_identities(problem: Problem) -> Iterator[Array]:
-    """Yield projections ``theta`` of a scaled identity on the kernel of M_i, if they are
-    well inside the cone."""
+    """Yield those projections of a scaled identity on the kernel of M_i that lie well inside the cone."""
     embedding, i = problem.embedding, problem.i
     few = problem.gain_entries < _FEW_EQUATIONS * embedding.dimension and not problem.rules.restricts_Q
     rough = few and problem.sizes[0] > DENSE_STATES and bool(problem.system.noise)

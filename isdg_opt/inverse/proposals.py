@@ -88,8 +88,7 @@ class Proposal:
 
     @property
     def refutes_exact_gain(self) -> bool:
-        """Whether the multipliers force R_ii to be singular, and the proposal's own cost
-        does not disprove that."""
+        """Whether the multipliers force R_ii to be singular, and the proposal's cost is no counterexample."""
         return self.eigenvalue_bound(1 + self.problem.i) <= DEFINITE and not self.is_exact
 
     def pays_within(self, distance: float) -> bool:
@@ -142,8 +141,7 @@ def margin_proposals(problem: Problem, solver: Solver) -> Iterator[Proposal]:
     Each round solves up to three such programs, and the next is centred on their points:
 
     1. Unit trace and ``shape = I``. This gives witnesses with a definite dual slack.
-    2. ``tr(R_ii + Σ D'PD) = 1``. This excludes costs that only weigh what no input affects, and have R_ii =
-    0.
+    2. ``tr(R_ii + Σ D'PD) = 1``. This excludes costs with R_ii = 0 that only weigh what no input affects.
     3. The same with a margin on Q, R_ii and strict inequalities only, as other blocks may be forced to zero.
     """
     cone, failures, solved = problem.cone, [], 0

@@ -254,8 +254,7 @@ class CostSpace:
         return np.asarray(too_low | (relations == "==") & (values > slack))
 
     def _semidefinite(self, free: Sequence[Array], faint: bool) -> list[Array]:
-        """Zero the rows at round-off level and the entries outside the patterns, and make
-        the rest definite."""
+        """Zero the rows at round-off level and the entries outside the patterns. Make the rest definite."""
         diagonals = [block.diagonal() for block in free]
         users = [diagonal / unit**2 for diagonal, unit in zip(diagonals, self.free_units)]
         zero, users_zero = (4 * EPSILON * np.abs(np.concatenate(part)).max() for part in (diagonals, users))

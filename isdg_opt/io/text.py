@@ -57,6 +57,7 @@ def decode(
 def _wide_encoding(content: bytes) -> str | None:
     """UTF-16 or UTF-32 without a mark, known by the zero bytes in its digits and Latin letters."""
     head = content[:4096].rstrip(b"\0")
+    # Whether most bytes are zero, at each of the four places in a group of four.
     a, b, c, d = (head[k::4].count(0) > len(head) / 8 for k in range(4))
     if b and c and a != d:
         return "utf-32-be" if a else "utf-32-le"

@@ -231,6 +231,7 @@ def _is_scalar_trials(x: Any, t: Any) -> bool:
 
 
 def _take(value: Any, name: str) -> Array:
+    """A validated array, which is a copy unless it is larger than ``_COPY_LIMIT``."""
     return as_array(value, name, copy=getattr(value, "nbytes", 0) <= _COPY_LIMIT)
 
 
@@ -247,11 +248,10 @@ def _take_signal(value: Any, name: str) -> Array:
 
 
 def masked(values: Any) -> Any:
-    return (
-        values
-        if values is None or not np.isnan(values).any()
-        else np.ma.masked_where(np.isnan(values), values)
-    )
+    """The array with any NaN masked, which is how ``Trajectories`` takes missing values. None stays None."""
+    if values is None or not np.isnan(values).any():
+        return values
+    return np.ma.masked_where(np.isnan(values), values)
 
 
 def _signal(value: Any, name: str, single: bool) -> Any:
@@ -291,6 +291,7 @@ def _require_lengths(found: list[int], lengths: list[int], name: str) -> None:
 
 
 def _clock(t: Any, lengths: list[int]) -> Any:
+    """Validated times: one array if all trials share them, and otherwise a tuple with one a trial."""
     shared = depth(t) < 2
     clocks = [np.atleast_1d(_take(clock, "t")) for clock in ([t] if shared else t)]
     _require_lengths([clock.size for clock in clocks] * (len(lengths) if shared else 1), lengths, "t")
@@ -308,6 +309,7 @@ def _clock(t: Any, lengths: list[int]) -> Any:
 
 def _row_numbers(rows: Sequence[Any], lengths: list[int]) -> tuple[Array | None, ...]:
     numbers = tuple(None if r is None else frozen(as_array(r, "rows").astype(np.int64).ravel()) for r in rows)
+    # A wrong number of trials must reach ``_require_lengths``, and not fail as an index here.
     found = [lengths[k % len(lengths)] if r is None else len(r) for k, r in enumerate(numbers)]
     _require_lengths(found, lengths, "rows")
     if any(r is not None and np.any(np.diff(r) <= 0) for r in numbers):

@@ -29,7 +29,8 @@ _SEARCHED_SAMPLES, _SEARCH_STARTS, _SEARCH_WORK = 2, 24, 400
 """Further equilibria are sought for the first few samples, from so many starts, or fewer in a large game."""
 
 _COUPLED_ROUNDS = 4
-"""Of the gains and the filters in turn, under perception with motor noise. Each gains about a digit."""
+"""Under perception with motor noise, the gains and the filters are solved in turn this many times.
+Each round gains about a digit."""
 
 _NO_PERCEPTION = " The expected costs leave out the errors of perception."
 
@@ -143,6 +144,7 @@ def predict(
 
 
 def _has_several(game: System, costs: Sequence[Cost], seed: int) -> bool:
+    """Whether a short search finds more than one equilibrium."""
     starts = max(_SEARCH_WORK // (game.n_states * sum(game.n_inputs)) // (1 + any(game.delay)), 1)
     try:
         return len(find_equilibria(game, costs, starts=min(starts, _SEARCH_STARTS), seed=seed)) > 1
@@ -151,10 +153,11 @@ def _has_several(game: System, costs: Sequence[Cost], seed: int) -> bool:
 
 
 def as_played(system: System, result: Findings, gains: Sequence[Array] | None = None) -> tuple[System, float]:
-    """The game to solve, and the time that one of its steps stands for: under a hold or a delay, the
-    recording's.
+    """Return the game under state feedback that stands for ``system``, and the duration of its step.
 
-    Under perception with motor noise it depends on the feedback ``gains``, by default the observed ones.
+    Under a hold or a delay, a continuous-time system is sampled at the recording's step. Otherwise the
+    duration is 1. Under perception with motor noise the game depends on ``gains``, by default the observed
+    ones.
     """
     timing, plant, stepped = result.conditions[0].timing, result.conditions[0].plant, is_stepped(system)
     step = 1.0 if system.discrete or not stepped else timing.step if timing else default_step(system)
@@ -182,7 +185,10 @@ def with_fitted_values(system: System, result: Findings) -> System:
 
 
 def stand_in_caveat(result: Findings) -> str:
-    """A caption's sentence where nearest costs stand in. If the data rules them out, it also warns."""
+    """A sentence on the players for whom the nearest cost is used, as none fits. Empty if there are none.
+
+    It is also issued as a warning if the data rules that cost out.
+    """
     players = [player for player in result.players if player.nearest]
     if not players:
         return ""

@@ -101,7 +101,12 @@ def _spread(costs: Sequence[Cost], dimension: int) -> Array:
 def _outcome(
     system: System, start: Sequence[Array], costs: Sequence[Cost], spreads: Sequence[Array], precision: float
 ) -> tuple[float, float] | None:
-    """The share of the spread removed, and the dimension left, averaged over the players."""
+    """The share of the spread that ``system`` removes if ``costs`` are true, and the dimension that is left.
+
+    Both are means over the players. With S a player's ``_spread``, and J the relative change of their new
+    gain along each row of S, the covariance ``S'S`` becomes ``S'(I + J'J / precision²)⁻¹S``. None if no
+    equilibrium is found.
+    """
     solution = equilibrium(system, costs, start)
     if solution is None:
         return None

@@ -22,7 +22,7 @@ from isdg_opt.results.findings import Findings
 from isdg_opt.results.player import PlayerResult
 
 _MOST = 4
-"""Of players and of conditions."""
+"""The most players, conditions, responses or unmeasured states that get a plot."""
 _SET_ENTRIES = 80
 """The outline of a set of costs with more entries takes longer than the rest of the report."""
 
@@ -47,7 +47,11 @@ def pictures(findings: Findings, level: float) -> list[Picture]:
 
 
 def _of_player(findings: Findings, player: PlayerResult, level: float) -> Iterator[Picture]:
-    """Nothing for a rejected or void cost, and no set that is a point, which would look like certainty."""
+    """The plots of one player's intervals and solution set.
+
+    There are none if the data rejects the cost, or a doubt takes it back. A set that is a single point is not
+    drawn, as that would look like certainty.
+    """
     if player.certificate is None or player.cost is None or len(player.entries) > REPORTED_ENTRIES:
         return
     if findings.voids_cost_of(player) or player.is_rejected(level):
@@ -68,6 +72,7 @@ def _of_player(findings: Findings, player: PlayerResult, level: float) -> Iterat
 
 
 def _of_data(findings: Findings, c: int) -> Iterator[Picture]:
+    """The plots of condition c's recording against the model."""
     condition = findings.conditions[c]
     held_out = condition.estimate.held_out if condition.estimate else None
     for one in [one for one in held_out.responses if one.source][:_MOST] if held_out else ():

@@ -99,9 +99,9 @@ def _clock(account: Account, wanted: Request) -> str:
     steps = np.delete(np.diff(t), np.cumsum(account.samples.lengths)[:-1] - 1)
     with contextlib.suppress(ValueError):
         least, greatest = f"{steps.min():.4g}", f"{steps.max():.4g}"
-        text += f", every {np.median(steps):.4g} s" + f" (between {least} and {greatest})" * (
-            least != greatest
-        )
+        text += f", every {np.median(steps):.4g} s"
+        if least != greatest:
+            text += f" (between {least} and {greatest})"
     return text
 
 

@@ -136,9 +136,8 @@ def settings(findings: Findings, level: float) -> dict[str, str]:
 def _features(system: System) -> list[str]:
     noise = [count(len(system.noise), "noise channel")] * bool(system.noise)
     noise += ["additive noise"] * (system.E is not None)
-    return (noise or ["no process noise"]) + [f"the discount rate {system.discount:g}"] * bool(
-        system.discount
-    )
+    discount = [f"the discount rate {system.discount:g}"] if system.discount else []
+    return (noise or ["no process noise"]) + discount
 
 
 def _matrix(title: str, names: Sequence[str], matrix: Array) -> Table:

@@ -100,6 +100,7 @@ def _hull(first: Array, second: Array) -> Array:
 
 
 def _draw(condition: Condition) -> Draw:
+    """A function that resamples this condition's stacked gains. Exact gains come back unchanged."""
     if condition.error.factor is None:
         if condition.tolerance is not None:
             raise InputError("A bootstrap cannot resample gains with a tolerance. Use the method 'profile'.")

@@ -83,7 +83,10 @@ class PlayerResult:
         time_limit: float | None,
         given: Problem | None = None,
     ) -> None:
-        """``given`` is the problem at the given gains, if the verdict is final and may be about others."""
+        """Pass ``given``, the problem at the given gains, to restore a saved verdict.
+
+        That verdict may be about other gains within the tolerance, and is not decided again.
+        """
         self._verdict, self._problem, self._conditions = verdict, given or verdict.problem, conditions
         self._solver, self._time_limit = Solver(solver), time_limit
         self._intervals: dict[tuple[tuple[Entry, ...], float | None, str], Intervals] = {}
@@ -187,6 +190,7 @@ class PlayerResult:
             return None
         own = player_test(self._metric, self._fit if isinstance(self._fit, Fit) else None)
         others = (one.test for one in (*self._at_extreme_delays, self._if_held) if one)
+        # Optimal play is rejected only if it is under every delay and hold that the data allows.
         return max([own, *filter(None, others)], key=lambda test: test.p_value)
 
     @cached_property
@@ -329,13 +333,13 @@ class PlayerResult:
 
     @property
     def _team(self) -> PlayerResult:
-        """Who does the work: this player, or the team that shares their cost."""
+        """The result that holds the verdict: this one or, under a shared cost, that of all players as one."""
         return self
 
     def _found_intervals(
         self, entries: tuple[Entry, ...], level: float | None, method: str, resampling: Resampling
     ) -> Intervals:
-        """The intervals at the reported delays, widened to those at extreme delays that are not rejected."""
+        """The intervals at the estimated delays, widened to hold those of ``_at_extreme_delays``."""
         if not self.has_intervals or self.cost is None:
             advice = "No cost explains these exact gains. If they are rounded, give a tolerance."
             raise GeometryError(f"There are no intervals for {self.name}. {self.reason or advice}")
@@ -382,7 +386,7 @@ class PlayerResult:
         return explained if within else None
 
     def _decided_within_tolerance(self) -> Verdict | None:
-        """The verdict on gains within the tolerance, for digits too near the edge of those with a cost."""
+        """For rounded gains that are ``undecided``, the verdict on gains within the tolerance with a cost."""
         if not self._has_tolerance or (gains := self._gains_with_a_cost()) is None:
             return None
         moved = Problem(Observed.of(self._problem.observed.systems, gains), self.index, self._problem.rules)
@@ -394,7 +398,7 @@ class PlayerResult:
 
     @cached_property
     def _at_extreme_delays(self) -> list[PlayerResult]:
-        """This player under the least and the longest delays that are possible. The intervals hold theirs."""
+        """This player's results under the shortest and the longest delays that the data allows."""
         timings = [c.timing.extremes() if c.timing else [] for c in self._conditions]
         return [
             self._under([replace(c, timing=timing) for c, timing in zip(self._conditions, own)])
@@ -403,7 +407,7 @@ class PlayerResult:
 
     @cached_property
     def _if_held(self) -> PlayerResult | None:
-        """This player with a cost over the samples, where the motion shows a hold that was not declared."""
+        """This player's result in the sampled game, if the motion shows a hold that was not declared."""
         held = as_held(self._conditions)
         return self._under(held) if held else None
 
@@ -411,6 +415,7 @@ class PlayerResult:
         return self if count == len(self._conditions) else self._under(self._conditions[:count])
 
     def _under(self, conditions: Sequence[Condition], rules: Rules | None = None) -> PlayerResult:
+        """Decide this player's status again, for other conditions or other rules."""
         observed = Observed.of(
             [c.analysed for c in conditions], [c._stacked_gains for c in conditions], self.index
         )

@@ -23,6 +23,7 @@ from isdg_opt.results.conditions import Condition
 from isdg_opt.results.error_bars import Resampling
 from isdg_opt.results.player import Nearest, PlayerResult
 from isdg_opt.table import Table
+from isdg_opt.tolerances import GAIN_TOLERANCE
 from isdg_opt.uncertainty.intervals import Intervals
 from isdg_opt.uncertainty.nash_test import NashTest
 
@@ -50,11 +51,9 @@ class SharedSet(SolutionSet):
         for name in ("_cones", "_section", "_bounds", "_facets")
     )
 
-    def contains(self, cost: Weights, *arguments: Any, **options: Any) -> bool:
+    def contains(self, cost: Weights, tolerance: float = GAIN_TOLERANCE) -> bool:
         N = require_shape(self._sharing.system, cost, "cost").N
-        return (N is None or not N.any()) and self._team.contains(
-            self._sharing.inward(cost), *arguments, **options
-        )
+        return (N is None or not N.any()) and self._team.contains(self._sharing.inward(cost), tolerance)
 
     def representative(self, kind: str = "margin", prior: Weights | None = None) -> Cost:
         prior = prior and self._sharing.inward(require_shape(self._sharing.system, prior, "prior"))

@@ -108,6 +108,7 @@ def compare_methods(
 
 
 def _means(scores: list[dict[str, float]]) -> dict[str, float | None]:
+    """Each score's mean over the runs that have it, and the standard error of that mean."""
     means: dict[str, float | None] = {}
     for name in ("usable", "gain error", "cost error", "equilibrium error", "coverage", "seconds"):
         values = [score[name] for score in scores if name in score]
@@ -148,6 +149,7 @@ class _Study:
         return scores
 
     def _score(self, answer: Answer) -> dict[str, float]:
+        """An answer's errors and coverage. It has only a gain error if its costs have no equilibrium."""
         system, gains, true_costs = self.game.system, self.game.gains, self.game.costs
         assert gains is not None and true_costs is not None
         K = np.vstack(gains)

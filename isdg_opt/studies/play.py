@@ -53,26 +53,20 @@ class PlayComparison:
         if result.in_doubt:
             return "no finding"
         if test := result.test:
-            return (
-                "cannot be tested"
-                if not test.testable
-                else "rejected"
-                if test.rejects(1 - level)
-                else "not rejected"
-            )
-        fits = [
-            player.within_tolerance
-            if result.is_rounded
-            else {Status.INFEASIBLE: False, Status.UNDECIDED: None}.get(player.status, True)
-            for player in result.players
-        ]
-        return (
-            "no finding"
-            if result.is_noisy or (None in fits and False not in fits)
-            else "not rejected"
-            if all(fits)
-            else "rejected"
-        )
+            if not test.testable:
+                return "cannot be tested"
+            return "rejected" if test.rejects(1 - level) else "not rejected"
+        if result.is_noisy:
+            return "no finding"
+        # For each player, whether a cost fits the given gain, or None if that is not known.
+        if result.is_rounded:
+            fits = [player.within_tolerance for player in result.players]
+        else:
+            known = {Status.FEASIBLE: True, Status.BOUNDARY: True, Status.INFEASIBLE: False}
+            fits = [known.get(player.status) for player in result.players]
+        if False in fits:
+            return "rejected"
+        return "no finding" if None in fits else "not rejected"
 
     def table(self, level: float = 0.95) -> Table:
         """One row a hypothesis.
@@ -170,6 +164,7 @@ def compare_play(
     run: Any = identify_pooled if is_sequence(system) else identify
     cooperative = run(*arguments, **options, play=COOPERATIVE)
     nash = with_own_costs(cooperative, options.get("structure"), options.get("normalization"))
+    # The hypotheses are nested if each player has a cost of their own for the best cooperative gains.
     team = cooperative.players[0]._team
     explained = (team.nearest or team).solution_set._verdict.problem.observed.gains
     observed = Observed.of([condition.analysed for condition in nash.conditions], explained)

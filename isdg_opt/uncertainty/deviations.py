@@ -111,8 +111,7 @@ class Deviations:
 
 
 def _connected(matrix: Array) -> Array:
-    """Return the transitive closure of the non-zero pattern: true where some power of
-    ``|matrix|`` is not zero."""
+    """The transitive closure of the non-zero pattern: true where some power of ``|matrix|`` is not 0."""
     found = matrix != 0
     while ((further := found | (found * 1.0 @ found > 0)) != found).any():
         found = further

@@ -102,9 +102,8 @@ def instability(system: System, estimate: GainEstimate) -> Instability | None:
     if loop.stable:
         return None
     growth = max(loop.lyapunov.growth, 0.0)
-    if has_delay(
-        system
-    ):  # The search below is for gains on the present state. Its answer may serve here too.
+    if has_delay(system):
+        # The search below needs a loop without delay. Its gains are used if they stabilise this one too.
         undelayed = instability(system.replace(delay=None), estimate)
         if undelayed and undelayed.nearest_gains and is_stable(system, undelayed.nearest_gains):
             return replace(undelayed, growth=growth)
@@ -151,6 +150,7 @@ def _shortest_step(loop: ClosedLoop, factor: Array, margin: float) -> Array | No
     scale = margin / _MARGIN
 
     def room(step: Array) -> float:
+        """How much faster than ``margin`` the loop decays after this step. It must not be negative."""
         return -(_moved(loop, factor, step).lyapunov.growth + margin) / scale
 
     def slope(step: Array) -> Array:

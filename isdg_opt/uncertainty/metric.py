@@ -98,8 +98,7 @@ class Metric:
         return of_gains[: sum(self.plants[0].clusters)], np.vstack([of_gains + of_plant, higher])
 
     def _responses(self, loops: Sequence[ClosedLoop] | None, theta: Array) -> tuple[Array, list[Array]]:
-        """Return the compliance, and each condition's Jacobian of ``best response - K_i``
-        by the stacked gains."""
+        """Return the compliance, and each condition's Jacobian of ``best response - K_i`` by all gains."""
         problem, i = self.problem, self.problem.i
         blocks = split(theta, problem.sizes)
         compliances, effects = [], []

@@ -134,17 +134,11 @@ def _fit(metric: Metric, solver: Solver, theta: Array, rows: Array, offset: Arra
     theta = _scaled(problem, theta)
     spectra = problem.embedding.spectra(problem.space.point(theta))
     floor = CENTERING_FLOOR * max(values[-1] for values, _ in spectra)
-    cone = problem.space.rule_cone.transformed(
-        [
-            vectors
-            * np.sqrt(
-                np.maximum(
-                    values, CENTERING_FLOOR**2 * floor if block.weight in problem.space.positive else floor
-                )
-            )
-            for block, (values, vectors) in zip(problem.embedding.blocks, spectra)
-        ]
-    )
+    factors = []
+    for block, (values, vectors) in zip(problem.embedding.blocks, spectra):
+        lowest = CENTERING_FLOOR**2 * floor if block.weight in problem.space.positive else floor
+        factors.append(vectors * np.sqrt(np.maximum(values, lowest)))
+    cone = problem.space.rule_cone.transformed(factors)
     scale = cone.embedding.identity(lambda w: (w == 1 + problem.i) / problem.sizes[1 + problem.i])
     if problem.rules.custom:
         scale = cone.embedding.adjoint(problem.space.function(problem.rules.normalization.vector))
@@ -210,9 +204,8 @@ def _refined(metric: Metric, solver: Solver, state: _State) -> _State:
             if values[1 + problem.i][0] < DEFINITE * max(block[-1] for block in values):
                 break
             state = trial
-            if reached > distance * (
-                1 - (_HARMLESS if problem.embedding.dimension > _LARGE else SOLVER_NOISE)
-            ):
+            least_gain = _HARMLESS if problem.embedding.dimension > _LARGE else SOLVER_NOISE
+            if reached > distance * (1 - least_gain):
                 break
     return state
 

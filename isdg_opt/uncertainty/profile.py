@@ -65,8 +65,7 @@ class _End:
 
     @property
     def lowest(self) -> float:
-        """The end to report: the lower of the last two values if settled, and minus
-        infinity if still falling."""
+        """The end to report: the lower of the last two values if settled, and -∞ if still falling."""
         if np.isinf(self.values[-1]) or self.is_settled:
             value = min(self.values[-2:])
             return self.start if self.start - value <= RESOLUTION * abs(self.start) else value
@@ -138,8 +137,7 @@ class Profile:
         return self.cone.embedding.adjoint(self.space.function(vector))
 
     def _unabsorbed(self, theta: Array) -> int:
-        """``unabsorbed``, cached by the blocks' ranks, since generic costs of equal ranks
-        have the same count."""
+        """``unabsorbed``, cached by the blocks' ranks, on which alone it depends for a generic cost."""
         if (ranks := tuple(active_ranks(self.problem, self.space.point(theta)))) not in self._counts:
             self._counts[ranks] = unabsorbed(self.problem, theta)
         return self._counts[ranks]

@@ -114,7 +114,11 @@ def save_game(game: Game | System, path: PathLike) -> None:
 
 
 def _from_variables(variables: dict[str, Variable], source: str, *, matlab: bool) -> Game:
-    """Many workspaces have some N. Unless ``save_game`` wrote it, it is read only where it fits."""
+    """The game in the variables of a ``.mat`` or ``.npz`` file.
+
+    A saved workspace often has an unrelated variable N, such as a number of samples. So unless ``save_game``
+    wrote the file, N is read as a cross term only if it fits as one, and a warning says so.
+    """
     require_plant(variables, source)
     names, saved = cross_term_names(variables), "format" in variables
     try:
@@ -139,6 +143,7 @@ def _from_variables(variables: dict[str, Variable], source: str, *, matlab: bool
 def _read_workspace(
     variables: dict[str, Variable], source: str, unrelated: list[str], matlab: bool
 ) -> tuple[Game, list[str]]:
+    """The game without the ``unrelated`` variables, and the warnings about how it was read."""
     try:
         document, warnings = workspace_document(variables, unrelated, matlab=matlab)
     except InputError as error:
@@ -164,6 +169,7 @@ def _require_format(version: object, source: str) -> None:
 
 
 def _advice(key: str) -> str:
+    """What to tell the user about an unknown key."""
     if key == "game":
         return "It looks like a result file: the game is what that key holds."
     meant = nearest_key(key)
@@ -174,7 +180,7 @@ def _advice(key: str) -> str:
 
 
 def _require_size(given: dict[str, object], source: str) -> None:
-    """Count what the system will hold, including the zero matrices that a noise channel may leave out."""
+    """Refuse a game that is too large, counting the zero matrices that a noise channel may leave out."""
     B = given["B"]
     n = _length(given["A"])
     players = _length(B) if depth(B) > 2 or n == 1 else 1
@@ -202,7 +208,7 @@ def _size(value: object) -> int:
 
 
 def _require_numbers(value: object, place: str, *, text: bool) -> None:
-    """Refuse the true and false that NumPy would take for 1 and 0, and ``text`` unless it is allowed."""
+    """Refuse null, and the true and false that NumPy would take for 1 and 0. ``text`` allows expressions."""
     if isinstance(value, Mapping):
         for key, item in value.items():
             _require_numbers(0 if item is None else item, f"{place}, {key}", text=text)

@@ -22,11 +22,12 @@ _FLAT = SOLVER_NOISE
 """A hull no thicker than this share of its extent is flat, as extreme points are no more accurate."""
 
 _LISTED_DIMENSION, _POLYTOPE_PROGRAMS = 10, 500
-"""A polytope's vertices are listed up to this dimension. Beyond it, so many programs find those that show."""
+"""All of a polytope's vertices are listed up to the first dimension. Beyond it, the vertices of its
+projection are sought with at most the second number of programs."""
 
 
 class Outline(NamedTuple):
-    """All arrays have one point a row.
+    """A projected solution set, ready to draw. All arrays have one point a row.
 
     Attributes:
         corners: of the hull, in order around it if it is flat.
@@ -42,14 +43,18 @@ class Outline(NamedTuple):
 
 
 def outline(cone: SolutionSet, entries: Sequence[Entry], member: Weights, budget: int) -> Outline:
-    """``member`` is a normalised cost of the set, and ``budget`` limits the programs for a curved one."""
+    """Project the set on ``entries``. An unbounded one is cut off by a box around ``member``.
+
+    ``member`` is a normalised cost of the set. ``budget`` is the most programs to solve for a curved set.
+    """
     sizes = tuple(map(len, member.blocks))
     functions = np.array([entry.vector(sizes) for entry in entries])
     if cone.is_bounded:
         points, exact = _projected(cone, functions, budget)
         return Outline(corners(points), points, points[:0], exact)
 
-    # At unit trace the cone is compact. Where the user's scale vanishes there, their set goes to infinity.
+    # The set at unit trace is bounded, so project that, with the user's scale as a last coordinate. Dividing
+    # by it gives the user's points. A point whose scale is zero is a ray along which their set is unbounded.
     lifted = np.vstack([functions, cone._normalization.vector])
     points, exact = _projected(cone.normalized("trace"), lifted, budget)
     points = np.where(np.abs(points) > NEGLIGIBLE * np.abs(points).max(axis=0), points, 0.0)
@@ -57,6 +62,7 @@ def outline(cone: SolutionSet, entries: Sequence[Entry], member: Weights, budget
     scale = points[:, -1]
     finite = scale > DEFINITE * scale.max()
     extreme, rays = points[finite, :-1] / scale[finite, None], points[~finite, :-1]
+    # The box reaches beyond the member and the nearer extreme points. Rays are followed far past its walls.
     inner = functions @ join(member.blocks)
     near = extreme if exact else extreme[scale[finite] >= 0.1 * scale.max()]
     reach = np.maximum(1.5 * np.abs(near).max(axis=0), 2.5 * np.abs(inner))
@@ -101,6 +107,8 @@ def _directions(points: Array) -> tuple[Array, Array]:
 
 
 def _projected(cone: SolutionSet, functions: Array, budget: int) -> tuple[Array, bool]:
+    """Extreme points of a bounded set's image under ``functions``, and whether those are all of them."""
+
     def furthest(direction: Array) -> Array:
         return functions @ join(extreme_point(cone._section, direction @ functions).blocks)
 
@@ -111,7 +119,11 @@ def _projected(cone: SolutionSet, functions: Array, budget: int) -> tuple[Array,
 
 
 def _refined(furthest: Callable[[Array], Array], size: int, budget: int) -> tuple[Array, bool]:
-    """Push the largest facet of the hull outward, until none moves or the budget is spent."""
+    """Approximate a convex set in ``size`` dimensions from inside. Return points, and whether that is exact.
+
+    ``furthest(d)`` is the set's point that maximises ``d @ point``. Once the points span the set's affine
+    hull, the largest facet of their hull is pushed outward, until none moves or ``budget`` points are spent.
+    """
     points = np.array([furthest(sign * axis) for axis in np.eye(size) for sign in (1, -1)])
     while len(across := _directions(points)[1]):
         points = np.vstack([points, *(furthest(sign * normal) for normal in across for sign in (1, -1))])
@@ -138,7 +150,10 @@ def _refined(furthest: Callable[[Array], Array], size: int, budget: int) -> tupl
 
 
 def _clipped(points: Array, heights: Array) -> Array:
-    """Points whose hull is the part of these points' hull where an affine function is not negative."""
+    """Cut the points' hull with the halfspace ``height ≥ 0``, and return points whose hull is what is left.
+
+    ``heights`` holds the value of an affine function at each point.
+    """
     inside, outside = heights > 0, heights < 0
     shares = heights[inside, None] / (heights[inside, None] - heights[outside])
     crossings = points[inside, None] + shares[..., None] * (points[outside] - points[inside, None])

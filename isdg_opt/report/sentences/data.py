@@ -35,10 +35,12 @@ def delay_sentences(findings: Findings, player: int) -> list[str]:
 def _sampling_sentences(condition: Condition) -> list[str]:
     if (timing := condition.timing) is None:
         return []
-    held = [f"Each control is held for a step of {timing.step:.3g} s."] * bool(condition.system.hold)
-    return held + ["A delayed player's gain and R^2 refer to the state that they predict."] * bool(
-        timing.reactions
-    )
+    sentences = []
+    if condition.system.hold:
+        sentences.append(f"Each control is held for a step of {timing.step:.3g} s.")
+    if timing.reactions:
+        sentences.append("A delayed player's gain and R^2 refer to the state that they predict.")
+    return sentences
 
 
 def _gain_sentences(condition: Condition) -> list[str]:
@@ -74,7 +76,7 @@ def _gain_sentences(condition: Condition) -> list[str]:
 
 
 def saturation_sentences(findings: Findings) -> list[str]:
-    """They qualify what the weights mean, so they stand beside those."""
+    """Which controls saturate, and that the cost then describes the law before its limit."""
     pooled = len(findings.conditions) > 1
     found = [
         f"{name}: " * pooled + f"{saturation.text}."
@@ -85,7 +87,7 @@ def saturation_sentences(findings: Findings) -> list[str]:
 
 
 def no_doubts(findings: Findings) -> str | None:
-    """What to say in place of an empty list. Given gains have nothing that could be checked."""
+    """The sentence that stands for an empty list of doubts. None if there are doubts, or no recording."""
     if findings.doubts or not any(condition.estimate for condition in findings.conditions):
         return None
     if not all(condition.estimate.law_checked for condition in findings.conditions if condition.estimate):

@@ -52,9 +52,8 @@ def _claim(findings: Findings) -> str:
     claim = {COOPERATIVE: "cooperative play", ZERO_SUM: "the saddle point of a zero-sum game"}.get(
         findings.play, claim
     )
-    claim += f" with one cost{' a player' * (findings.play == NASH)} in all {conditions} conditions" * (
-        conditions > 1
-    )
+    if conditions > 1:
+        claim += f" with one cost{' a player' * (findings.play == NASH)} in all {conditions} conditions"
     return claim + " under the chosen structure" * any(p.is_restricted for p in findings.players)
 
 

@@ -83,9 +83,8 @@ def target_blocks(findings: Findings, level: float) -> list[str | Table]:
                 apart = max(a, c) - min(b, d) > _SAME * np.abs([a, b, c, d]).max()
                 finding = "want different values of" if apart else "are not shown to differ on"
                 sentences.append(f"{first.name} and {second.name} {finding} {state}.")
-    sentences += ["The targets hold only if the doubts do not matter."] * (
-        findings.in_doubt and bool(records)
-    )
+    if findings.in_doubt and records:
+        sentences.append("The targets hold only if the doubts do not matter.")
     kind = f"{100 * level:g}% intervals" if findings.is_noisy else "ranges"
     caption = f"Where each player wants the states to be, with {kind}. The other states' targets are "
     caption += "taken as 0, and the plant as having no constant force beyond the declared one."

@@ -17,7 +17,7 @@ from isdg_opt.results.player import PlayerResult
 from isdg_opt.uncertainty.nash_test import p_text
 
 _DIRECTIONS, _GAIN_ENTRIES, _TERMS = 3, 12, 8
-"""No more of each are spelled out in a sentence."""
+"""The most unweighted directions, entries of a gain, and terms of a direction that a sentence spells out."""
 
 _ROUND_OFF = 1e-9
 """A direction's entries below this share of its largest are left out."""
@@ -25,7 +25,7 @@ _ROUND_OFF = 1e-9
 _BEST = {NASH: "the best response", COOPERATIVE: "the joint optimum", ZERO_SUM: "the saddle point"}
 
 _LEAST_GAP = 1e-15
-"""Floating point supports no smaller figure."""
+"""A smaller gain gap is round-off, and is reported as this."""
 
 
 def verdict_sentences(findings: Findings, player: PlayerResult, level: float = 0.95) -> list[str]:
@@ -59,10 +59,12 @@ def verdict_sentences(findings: Findings, player: PlayerResult, level: float = 0
 
 
 def _is_within_errors(player: PlayerResult, level: float) -> bool:
+    """Whether the gain has noise or a tolerance, and some cost fits it within those."""
     return bool(player.test or player.within_tolerance) and not player.is_rejected(level)
 
 
 def _test(findings: Findings, player: PlayerResult, level: float) -> list[str]:
+    """A sentence on the statistical test, or none for gains without noise."""
     test = player.test
     hypothesis = {COOPERATIVE: "the players cooperate", ZERO_SUM: "this is a saddle point"}.get(
         player.play, "this player responds optimally"
@@ -80,6 +82,7 @@ def _test(findings: Findings, player: PlayerResult, level: float) -> list[str]:
 
 
 def _explained(system: System, player: PlayerResult, certificate: Certificate, gain: str) -> list[str]:
+    """The sentences for ``feasible`` and ``boundary``. ``gain`` is the phrase that names the gain."""
     reproduces = f"It reproduces the gain to {max(player.gain_gap or 0, _LEAST_GAP):.0e}."
     first, signals, mix = "Q", list(system.states), "a state"
     if player.has_cross_term:
@@ -103,6 +106,7 @@ def _explained(system: System, player: PlayerResult, certificate: Certificate, g
 def _infeasible(
     findings: Findings, player: PlayerResult, certificate: Certificate, gain: str, level: float
 ) -> list[str]:
+    """The sentences for ``infeasible``: whether errors explain it, what would pay, and the nearest cost."""
     system = findings.system
     sentences = [f"No admissible cost makes exactly {gain} {_BEST[player.play]}."]
     if _is_within_errors(player, level):
@@ -130,6 +134,7 @@ def _infeasible(
 
 
 def _direction(vector: Array, names: Sequence[str]) -> str:
+    """A vector in words, as a linear combination of the named signals."""
     kept = np.flatnonzero(np.abs(vector) > _ROUND_OFF * np.abs(vector).max()).tolist()
     if len(kept) > _TERMS:
         return f"a mix of {len(kept)} states"

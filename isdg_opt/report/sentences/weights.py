@@ -113,10 +113,9 @@ def _fixed_ratios(findings: Findings, player: PlayerResult) -> list[str]:
 def openness(findings: Findings, player: PlayerResult, intervals: Intervals | None) -> list[str]:
     """How much of the cost the gains leave open."""
     cone = (player.nearest or player).solution_set
-    # The caption of the intervals has this caveat already.
-    caveat = ["These weights hold only if the doubts do not matter."] * (
-        findings.in_doubt and intervals is None
-    )
+    caveat = []
+    if findings.in_doubt and intervals is None:  # Otherwise the intervals' caption says so.
+        caveat.append("These weights hold only if the doubts do not matter.")
     if findings.is_rounded:
         return ["The ranges hold every cost of every gain within the tolerance."]
     if len(player.entries) > REPORTED_ENTRIES:
@@ -138,9 +137,9 @@ def openness(findings: Findings, player: PlayerResult, intervals: Intervals | No
     if free == 0 and intervals is not None and intervals.note:
         return [*caveat, f"{subject} fixes the cost only as closely as the ranges show."]
     if free == 0:
-        sentences = caveat + [f"{subject} pins the cost down, up to scale."] * (
-            not (findings.is_noisy or findings.in_doubt)
-        )
+        sentences = list(caveat)
+        if not (findings.is_noisy or findings.in_doubt):
+            sentences.append(f"{subject} pins the cost down, up to scale.")
         if player.nearest and not player.has_enough_equations:
             sentences.append("A slightly different gain may leave it open: go by the intervals.")
         return sentences

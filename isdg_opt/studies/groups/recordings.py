@@ -127,7 +127,7 @@ def _names(key: object) -> tuple[str, ...]:
 
 
 def _without_copies(paths: list[Path]) -> list[Path] | InputError:
-    """One recording in two formats would count twice."""
+    """The paths, or an error if two differ only in their suffix: one recording would then count twice."""
     stems = [path.with_suffix("") for path in paths]
     if copies := [path.name for path, stem in zip(paths, stems) if stems.count(stem) > 1]:
         return InputError(f"{' and '.join(copies)} may be one recording. Give a pattern with one suffix.")
@@ -146,7 +146,7 @@ def _in_groups(found: Mapping[Labels, Any], groups: Mapping[str, str]) -> dict[L
 
 
 def _require_one_group_each(everyone: Sequence[Labels]) -> None:
-    """Groups are taken as different people, which a name that two groups share leaves in doubt."""
+    """Refuse a participant who is in two groups, since groups are compared as different people."""
     group_of: dict[str, str | None] = {}
     for participant, _, group in everyone:
         if group_of.setdefault(participant, group) != group:
@@ -157,6 +157,7 @@ def _require_one_group_each(everyone: Sequence[Labels]) -> None:
 
 
 def _first_system(systems: Systems) -> System:
+    """One of the systems, after checking that all have the same signals."""
     if not isinstance(systems, Mapping):
         return as_system(systems)
     if not systems:
@@ -173,7 +174,7 @@ def _keys_for(labels: Labels) -> list[tuple[str, ...]]:
 
 
 def _require_used(systems: Systems, everyone: Sequence[Labels]) -> None:
-    """A mistyped key would silently leave its recordings with another plant."""
+    """Refuse a key that fits no recording. A mistyped one would silently leave them with another plant."""
     fitting = {key for labels in everyone for key in _keys_for(labels)}
     for key in systems if isinstance(systems, Mapping) else ():
         if key is not None and _names(key) not in fitting:

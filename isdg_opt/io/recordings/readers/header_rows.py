@@ -20,8 +20,13 @@ from isdg_opt.io.recordings.readers.rows import Row, cell_at
 HEAD_ROWS = limits.MAX_TITLE_LINES + 50
 """How many rows are looked at: the titles, and enough below the last possible header to recognise data."""
 
-_MOST_ROWS_OF_UNITS = 3  # below the header: units, and such things as types or sensors' names
-_FEWEST_RECURRENCES = 3  # rows in which a name stands with a value. Fewer may be settings above a table
+_MOST_ROWS_OF_UNITS = 3
+"""So many rows may lie between the header and the data, with units, types or the sensors' names."""
+
+_FEWEST_RECURRENCES = 3
+"""From this many rows with a signal's name beside a value, a file is taken to have one row a value.
+Fewer may be settings above a table."""
+
 STARTS_A_VALUE = re.compile(r"[-+−]?[.,]?\d")
 _ONLY_NUMBERS = re.compile(r"(?:\d[eE]|[-+\d\s.,;|:])*+")
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]?\s*$)|%|//)")
@@ -32,7 +37,11 @@ _UNIT_IN_A_TITLE = re.compile(r"\b(?:[mc]m|inch(?:es)?|deg(?:rees?)?|(?:milli|ce
 
 
 class Layout(NamedTuple):
-    """``start`` is the number of the first row that may hold data. ``angle_unit`` is as for a ``Column``."""
+    """Where a table's data begins, and what its columns are.
+
+    ``start`` is the number of the first row that may hold data, and ``named`` says whether there is a header.
+    ``angle_unit`` is the unit that the lines above the table declare for all angles, if any.
+    """
 
     headings: list[str]
     units: list[str]
@@ -53,7 +62,7 @@ def head(rows: Iterable[Row], source: str) -> list[Row]:
 
 
 def locate(rows: list[Row], wanted: Request, source: str) -> Layout:
-    """The header is the last row above the data that names every signal."""
+    """Find the table's layout. The header is the last row above the data that names every signal."""
     if not rows:
         raise Mismatch(f"{source} has no table in its first {limits.MAX_TITLE_LINES} rows. Check the file.")
     if wanted.by_number:
@@ -100,6 +109,10 @@ def _require_one_row_a_sample(rows: list[Row], wanted: Request, source: str) -> 
 
 
 def _locate_by_name(rows: list[Row], wanted: Request, source: str) -> Layout:
+    """Find the header by the signals' names, and the rows of units below it.
+
+    Raises the ``Mismatch`` of the row that came nearest, if no row names them all.
+    """
     best = Mismatch(
         f"{source} has no header in its first {limits.MAX_TITLE_LINES} rows. Add a row of names, or give "
         f"each column's number, as in --column {quoted(wanted.names[0] + '=2')} (columns= in Python)."
@@ -134,7 +147,10 @@ def _locate_by_name(rows: list[Row], wanted: Request, source: str) -> Layout:
 
 
 def _with_units(layout: Layout, number: int, cells: list[str]) -> Layout:
-    """Of the rows below the header, the first with the most usual units has them. A row of types has none."""
+    """Add a row below the header to the layout, and take it for the units if it is the best so far.
+
+    The best row has the most units that we know. A row of types, such as ``float64``, is not one of units.
+    """
 
     def usual(row: list[str]) -> int:
         return sum(is_usual_unit(cell.strip("[](){} ")) for cell in row)
@@ -145,6 +161,11 @@ def _with_units(layout: Layout, number: int, cells: list[str]) -> Layout:
 
 
 def _locate_by_number(rows: list[Row], wanted: Request, source: str) -> Layout:
+    """Find the layout where the user gave every column by its number, so that a header is optional.
+
+    The data begins at the first row with as many numbers as is usual in the file. A row above it that is
+    mostly text is the header or, directly below that, its units.
+    """
     numeric = [sum(map(looks_numeric, cells)) for _, cells in rows]
     usual = Counter(filter(None, numeric)).most_common(1)[0][0] if any(numeric) else 0
     first = next((k for k, found in enumerate(numeric) if found >= usual), 0)

@@ -24,24 +24,28 @@ SIGNATURE = re.compile(r"\ALabVIEW Measurement\b(?s:.*?)^Separator([\t,])", re.M
 _X = "X_Value"
 _SPECIAL = ("***Start_Special***", "***End_Special***")
 _TAGS = ("Date", "Time", "X0", "Delta_X", "Y_Unit_Label", "Decimal_Separator")
-_LONGEST_PAUSE = 1.5  # steps from one segment to the next, within which it goes on with the same run
+_LONGEST_PAUSE = 1.5
+"""A segment that begins within this many steps of the last one's end continues the same trial."""
 
 
 class _Segment(NamedTuple):
-    """``tags`` has the rows of the headers so far, by their first cell."""
+    """A block of data rows. ``tags`` has the rows of all headers so far, by their first cell."""
 
     tags: dict[str, list[str]]
     headings: list[str]
     rows: list[Row]
 
     def tag(self, name: str, column: int) -> str:
-        """With an X column for each channel, a channel's tags still stand above its own column."""
+        """The header row ``name``'s cell above a column, or an empty text."""
         cells = self.tags.get(name, [])
         return cells[column].strip() if column < len(cells) else ""
 
 
 def labview_streams(text: str, source: str, delimiter: str) -> list[Stream]:
-    """The channels that share a clock. A segment with a new start of time, or other units, is a new trial."""
+    """One stream for each trial and each group of channels that share a clock.
+
+    A segment begins a new trial if its time starts again, or if its units differ.
+    """
     runs: dict[tuple[str, ...], list[list[tuple[Stream, float]]]] = {}
     for segment in _segments(_without_special(split_rows(text, delimiter, source), source)):
         for stream in _by_clock(segment, source):
@@ -57,6 +61,7 @@ def labview_streams(text: str, source: str, delimiter: str) -> list[Stream]:
 
 
 def _without_special(rows: Iterator[Row], source: str) -> Iterator[Row]:
+    """The rows outside LabVIEW's blocks of special data."""
     for number, cells in rows:
         if not cells[0].startswith(_SPECIAL[0]):
             yield number, cells
@@ -84,7 +89,11 @@ def _segments(rows: Iterator[Row]) -> Iterator[_Segment]:
 
 
 def _by_clock(segment: _Segment, source: str) -> list[Stream]:
-    """The first X column is the time of the first channel, and of the others that have its step."""
+    """Split a segment's channels into streams that each have one clock.
+
+    An X column times the channel after it, and the further channels with the same ``Delta_X``. Any other
+    channel's times follow from its own ``X0`` and ``Delta_X``.
+    """
     headings = segment.headings
     lines, cells = text_columns(segment.rows, len(headings), source)
     columns = [Column(name, segment.tag("Y_Unit_Label", k), cells[k]) for k, name in enumerate(headings)]
@@ -125,7 +134,11 @@ def _start(segment: _Segment) -> float:
 
 
 def _continued(first: tuple[Stream, float], last: Stream, stream: Stream, start: float) -> Stream | None:
-    """The segment on its run's clock, if it goes on with it: by its X values, or by when it began."""
+    """Return ``stream`` on its trial's clock if it continues that trial, and otherwise None.
+
+    It continues the trial if its X values go on from those of ``last``, or if its header says that it began
+    just after. ``first`` is the trial's first stream with its ``_start``, and ``start`` is this one's.
+    """
     if [column.unit for column in last.columns] != [column.unit for column in stream.columns]:
         return None
     before, t = last.columns[0].cells, stream.columns[0].cells

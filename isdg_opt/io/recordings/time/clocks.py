@@ -19,15 +19,18 @@ from isdg_opt.model.arrays import Array
 
 _WITH_UNIT = re.compile(r"(.*[0-9.]|NaN)\s?([^\W\d_]+)")
 _ROS_CLOCK = re.compile(r"%time|rosbagTimestamp|field[\w.]*\.stamp", re.IGNORECASE)
-_LEAST_ROS_STEP = 1e4  # nanoseconds. No topic is faster, and a clock in seconds has no such step
+# A ROS clock whose step is at least this counts nanoseconds: no topic is faster, and no clock in seconds
+# is so slow.
+_LEAST_ROS_STEP = 1e4
 _SAMPLED_ROWS = 1000  # enough to tell a clock's usual step
 
 # Days since 1900 (Excel) and since the year 0 (MATLAB), from about 1980 to 2090.
 _DATES_IN_DAYS = ((30_000, 70_000), (720_000, 760_000))
 _LONGEST_STEP_IN_DAYS = 9e-4  # just over a minute, and less than a clock in seconds that ticks at 1 kHz
 _MOST_SECONDS = 1e11  # three thousand years
-_RECENT = (1e9, 4e9)  # seconds since 1970, from 2001 to 2096. No two ways to count give the same such date
-# Ticks a second, and the count in 1970. Those of 100 ns are .NET's since the year 1, and Windows' since 1601.
+# The years 2001 to 2096, in seconds since 1970. A number is such a date in at most one of the units below.
+_RECENT = (1e9, 4e9)
+# Each unit, its ticks a second, and its count in 1970. .NET counts 100 ns from the year 1, Windows from 1601.
 _DATES_IN_TICKS = (
     ("ms", 10**3, 0),
     ("us", 10**6, 0),
@@ -45,7 +48,7 @@ def read_columns(table: RawTable, wanted: Request) -> tuple[dict[int, Array], Ar
     index, measured = table.selection.clock, table.selection.measured
     if wanted.dt is None:
         if index is None:
-            read_numbers(table, measured, wanted.decimal)  # Cells that are no numbers are the deeper fault.
+            read_numbers(table, measured, wanted.decimal)  # Report cells that are no numbers first.
             raise InputError(
                 f"{table.source} has no column named t or time that holds times. Say which it is with "
                 "--column t=COLUMN, or give the step in seconds with --dt (columns= or dt= in Python)."
@@ -83,6 +86,10 @@ def require_increasing(
 def _with_clock(
     table: RawTable, index: int, others: list[int], wanted: Request
 ) -> tuple[dict[int, Array], Array]:
+    """Read the columns ``others`` as numbers, and the column ``index`` as the clock.
+
+    The clock's unit is the user's, or else that of the units row or the heading, or else seconds.
+    """
     column = table.columns[index]
     if holds_timestamps(column):
         return read_numbers(table, others, wanted.decimal), read_timestamps(table, index)
@@ -117,7 +124,7 @@ def _with_clock(
 
 
 def _without_units_in_cells(table: RawTable, index: int) -> Column:
-    """MATLAB writes each time of a timetable as ``0.02 sec``."""
+    """Move a unit from the cells to the column. MATLAB writes each time of a timetable as ``0.02 sec``."""
     column = table.columns[index]
     match = _WITH_UNIT.fullmatch(first_value(column)) if column.is_text else None
     if not match or fold(match[2]) not in TIME_UNITS:
@@ -132,7 +139,10 @@ def _without_units_in_cells(table: RawTable, index: int) -> Column:
 
 
 def _nanoseconds(column: Column, values: Array, tick: int = 1, zero: int = 0) -> Array:
-    """Whole numbers as NumPy times. A float holds a date only to 256 ns, so they are taken from the cells."""
+    """Convert counts of ``tick`` nanoseconds since ``zero`` to NumPy times.
+
+    A float holds a date only to 256 ns, so whole numbers are read from the cells and not from ``values``.
+    """
     known = ~np.isnan(values)
     cells = column.cells[known]
     times = np.full(len(values), "NaT", "timedelta64[ns]")
@@ -145,7 +155,7 @@ def _nanoseconds(column: Column, values: Array, tick: int = 1, zero: int = 0) ->
 
 
 def _first_steps(values: Array) -> float:
-    """The usual step at the top of a clock that may lack values."""
+    """The usual step between the clock's first values, skipping missing ones."""
     known = values[~np.isnan(values)][:_SAMPLED_ROWS]
     return usual_step(known) if known.size > 1 else 0.0
 

@@ -18,19 +18,32 @@ from isdg_opt.io.recordings.time.clocks import read_columns
 from isdg_opt.io.recordings.time.merging import merge
 from isdg_opt.model.arrays import Array
 
-_FEWEST_SAMPLES = 4  # from which a column's pattern of empty cells is taken for a rate
-_MOST_NEIGHBOURS = 0.1  # the share of a slower signal's samples that may stand in consecutive rows
-_MOST_SHARED = 0.5  # of the rarest signal's rows. If more have all signals, the others just lost a value
-_SAMPLED_ROWS = 2000  # enough to tell how the rows are laid out
-_MOST_GAPS = 0.1  # the share of an even clock's steps that may be lost rows, or the starts of trials
+_FEWEST_SAMPLES = 4
+"""From this many values, a column's empty cells are taken to show a slower rate, and not lost samples."""
+
+_MOST_NEIGHBOURS = 0.1
+"""A signal is slower than the rows if at most this share of its samples stand in consecutive rows."""
+
+_MOST_SHARED = 0.5
+"""The rows are sparse if less than this share of the rarest signal's rows have all signals."""
+
+_SAMPLED_ROWS = 2000
+"""Enough to tell how the rows are laid out."""
+
+_MOST_GAPS = 0.1
+"""The share of an even clock's steps that may be longer, at lost rows or at the starts of trials."""
 
 
 class Unjoinable(InputError):
-    """The tables do not complement each other, so more likely a column is missing from one."""
+    """The tables are not parts of one recording. More likely, one of them lacks a column."""
 
 
 def join_sparse_rows(table: RawTable, wanted: Request) -> RawTable:
-    """The table itself, unless some signal skips rows as a rule, as when each row is one message."""
+    """Bring the signals of a table with sparse rows to one clock. Any other table is returned as it is.
+
+    Rows are sparse if each holds only some signals, as in a log with one row a message. The columns are then
+    split into tables by the rows that they fill, and those are merged by their times.
+    """
     selection = table.selection
     if wanted.dt is not None or selection.clock is None:
         return table
@@ -61,7 +74,7 @@ def join_sparse_rows(table: RawTable, wanted: Request) -> RawTable:
 
 
 def join_parts(parts: Sequence[RawTable], wanted: Request) -> list[RawTable]:
-    """Complete tables from partial ones. Where several have the same columns, they are paired in order."""
+    """Join tables that each have only some signals. Those with the same columns are successive trials."""
     kinds: dict[frozenset[str], list[RawTable]] = {}
     for part in parts:
         kinds.setdefault(frozenset(_names(part, wanted)), []).append(part)
@@ -72,7 +85,7 @@ def join_parts(parts: Sequence[RawTable], wanted: Request) -> list[RawTable]:
 
 
 def qualify_headings(part: RawTable, wanted: Request) -> None:
-    """Call a column ``file/heading`` where the user does, as files may head different signals alike."""
+    """Rename each column that the user wrote as ``file/heading``, to tell it from another file's."""
     indices = [*part.selection.offered, *part.selection.tested]
     header = Header([part.columns[index].heading for index in indices], part.source)
     for name in wanted.references:
@@ -85,6 +98,7 @@ def qualify_headings(part: RawTable, wanted: Request) -> None:
 
 
 def _names(part: RawTable, wanted: Request) -> set[str]:
+    """Which of the columns that the user refers to this table has."""
     headings = [part.columns[k].heading for k in (*part.selection.offered, *part.selection.tested)]
     header = Header(headings, part.source)
     return {name for name in wanted.references if header.find_if_clear(name) is not None}
@@ -101,7 +115,10 @@ def _has_one_clock(table: RawTable, filled: list[Array], wanted: Request) -> boo
 
 
 def _has_foreign_rows(table: RawTable, any_value: Array, wanted: Request) -> bool:
-    """Whether the rows with no value are as a rule other topics' messages, which take up no step."""
+    """Whether the rows without any wanted value are messages about other signals, and not lost samples.
+
+    They are if the clock advances across them by about its usual step.
+    """
     rows = np.flatnonzero(any_value)[:_SAMPLED_ROWS]
     skipped = np.diff(rows) > 1
     if skipped.sum() < _FEWEST_SAMPLES or skipped.all():
@@ -129,6 +146,7 @@ def _skips_rows(filled: Array) -> bool:
 
 
 def _join_set(tables: Sequence[RawTable], wanted: Request) -> RawTable:
+    """Merge one table of each kind into a table with all signals."""
     source = " with ".join(dict.fromkeys(table.source for table in tables))
     labelled = max(tables, key=lambda table: len(table.selection.labels)).selection
     headings = [

@@ -1,9 +1,11 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+gc.set_threshold(50_000)  # At the default, collecting takes 7% of the tests' time.
 
 
 @pytest.fixture(scope="session")

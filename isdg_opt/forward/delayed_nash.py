@@ -21,9 +21,6 @@ _ROUNDS = 200
 _STALLED = GAIN_TOLERANCE / 1000
 """Moves this small that no longer shrink are round-off."""
 
-_LEAST_SHARE = 0.1
-"""The least damping factor. With a smaller one the iteration would not settle within ``_ROUNDS``."""
-
 _STAGES = (1, 4, 16)
 """Where the gains without delay do not stabilise the game with it, the delays grow in so many stages."""
 
@@ -61,16 +58,16 @@ def delayed_equilibrium(system: System, costs: Sequence[Cost], start: Array) -> 
 
 
 def _settled(system: System, costs: Sequence[Cost], gains: Array) -> Array:
-    """Iterate best responses in turn to a fixed point. The damping factor halves whenever the moves grow."""
-    gains, share, last = gains.copy(), 1.0, np.inf
+    """Iterate best responses in turn to a fixed point."""
+    gains, last = gains.copy(), np.inf
     rows = np.split(np.arange(len(gains)), np.cumsum(system.n_inputs)[:-1])
     for _ in range(_ROUNDS):
         largest = 0.0
         for i, (own, cost) in enumerate(zip(rows, costs)):
             move = delayed_response(system, gains, i, cost) - gains[own]
-            gains[own] += share * move
+            gains[own] += move
             largest = max(largest, relative_gap(move, gains[own]))
         if largest <= RESOLUTION or last <= largest <= _STALLED:  # Converged, or at round-off.
             return gains
-        share, last = share if largest < last else max(share / 2, _LEAST_SHARE), largest
+        last = largest
     raise ConvergenceError("The best responses did not settle.")

@@ -12,10 +12,6 @@ from isdg_opt.model.arrays import Array, least_eigenvalue
 from isdg_opt.model.coordinates import join
 from isdg_opt.tolerances import DEFINITE, ROUND_OFF
 
-_MAGNIFIED = 1e3
-"""Balancing can magnify an entry that is only round-off of the gain. So if the gap in the user's units is
-this many times below the tolerance, the gap in balanced units may be this many times above it."""
-
 
 def is_member(problem: Problem, weights: Sequence[Array], tolerance: float) -> bool:
     """Whether the weights are admissible, and give the gain as best response within ``tolerance``.
@@ -46,9 +42,6 @@ def is_member(problem: Problem, weights: Sequence[Array], tolerance: float) -> b
             return False
         step, gain = loop.improvement(i, blocks, P), loop.gain(i)
         balanced, plain = relative_gap(step, gain), relative_gap(step / own, gain / own)
-        if not (
-            plain <= tolerance
-            and balanced <= tolerance * (_MAGNIFIED if plain * _MAGNIFIED <= tolerance else 1)
-        ):
+        if not (plain <= tolerance and balanced <= tolerance):
             return False
     return True

@@ -19,9 +19,6 @@ if TYPE_CHECKING:
 
     from isdg_opt.geometry.section import Program
 
-_LEAST_RATIO = 1e-3
-"""In the scaled program t/s is about 1 at the optimum. A smaller value only shows a poor first step."""
-
 
 def largest_margin(section: Section) -> Array:
     """Maximise t with ``Q ⪰ tI`` and ``R_ii ⪰ tI``, on the directions that some member weighs."""
@@ -52,7 +49,7 @@ def best_conditioned(section: Section) -> Array:
     best = section.center
     for _ in range(DINKELBACH_STEPS):
         point = section.optimize(build)
-        found = max(float(t.value / s.value), _LEAST_RATIO)
+        found = float(t.value / s.value)
         if found <= ratio * (1 + NEGLIGIBLE):
             break
         best, ratio = point, found

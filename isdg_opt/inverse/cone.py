@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,7 +22,6 @@ from isdg_opt.tolerances import (
     GAIN_TOLERANCE,
     ROUND_OFF,
     SOLVER_ACCURACY,
-    SOLVER_NOISE,
     STRUCTURE_TOLERANCE,
 )
 
@@ -36,8 +35,8 @@ _NEARLY_BEST = 0.25
 """Below ``_CLEARLY``, a search stops at this share of the largest margin that its multipliers still allow."""
 
 _POLISHING_STEPS = 30
-_STEP_CUTS = (DEFINITE, 10 * SOLVER_NOISE)
-"""A Gauss-Newton step ignores singular values below each of these in turn, as the point may be degenerate."""
+_STEP_CUT = DEFINITE
+"""A Gauss-Newton step ignores singular values below this, as the point may be degenerate."""
 
 
 class Margin(NamedTuple):
@@ -157,17 +156,16 @@ class Cone:
             residual = self.rows @ best
             if np.linalg.norm(residual) <= 4 * EPSILON * np.linalg.norm(best):
                 break
-            trials = (self._truncated(best - step, ranks) for step in self._tangent_steps(best, ranks))
-            trial = min(trials, key=lambda point: np.linalg.norm(self.rows @ point))
+            trial = self._truncated(best - self._tangent_step(best, ranks), ranks)
             if np.linalg.norm(self.rows @ trial) > 0.9 * np.linalg.norm(residual):
                 break
             best = trial
         return best
 
-    def _tangent_steps(self, point: Array, ranks: Sequence[int]) -> Iterator[Array]:
-        """Yield Gauss-Newton steps for ``rows @ point = 0``, one for each of ``_STEP_CUTS``. Subtract them.
+    def _tangent_step(self, point: Array, ranks: Sequence[int]) -> Array:
+        """The Gauss-Newton step for ``rows @ point = 0``, to be subtracted from the point.
 
-        A step is tangent to the matrices of these ranks, so ``N'ΔN = 0`` for each block's null space N, and
+        It is tangent to the matrices of these ranks, so ``N'ΔN = 0`` for each block's null space N, and
         is orthogonal to the point. Of the two sets of equations, the larger is solved by projection and the
         other by an SVD.
         """
@@ -182,8 +180,7 @@ class Cone:
             first, rows = 0 * point, self.rows - (null.apply(null.adjoint(self.rows)) if null.blocks else 0)
             rows -= np.outer(rows @ unit, unit)
         left, singular, right = svd(rows)
-        for cut in _STEP_CUTS:
-            yield first + (residual @ left / np.where(singular > cut, singular, np.inf)) @ right
+        return first + (residual @ left / np.where(singular > _STEP_CUT, singular, np.inf)) @ right
 
     def _truncated(self, point: Array, ranks: Sequence[int]) -> Array:
         """Keep each block's ``rank`` largest eigenvalues, where positive, and set the others to zero."""

@@ -136,20 +136,20 @@ def rough_proposal(problem: Problem, solver: Solver) -> Proposal:
 
 
 def margin_proposals(problem: Problem, solver: Solver) -> Iterator[Proposal]:
-    """Yield the answers of: maximise t subject to ``M_i θ = 0``, ``θ ⪰ t · shape`` and ``<scale, θ> = 1``.
+    """Yield the answers of: maximise t subject to ``M_i θ = 0``, ``θ ⪰ tI`` and ``<scale, θ> = 1``.
 
-    Each round solves up to three such programs, and the next is centred on their points:
+    Each round solves two such programs, and the next is centred on their points:
 
-    1. Unit trace and ``shape = I``. This gives witnesses with a definite dual slack.
+    1. Unit trace. This gives witnesses with a definite dual slack.
     2. ``tr(R_ii + Σ D'PD) = 1``. This excludes costs with R_ii = 0 that only weigh what no input affects.
-    3. The same with a margin on Q, R_ii and strict inequalities only, as other blocks may be forced to zero.
     """
     cone, failures, solved = problem.cone, [], 0
     for _ in range(ROUNDS):
         embedding, centre = cone.embedding, np.zeros(cone.embedding.dimension)
-        for scale, shape in _margin_programs(problem, cone):
+        identity, stiffness = embedding.identity(), embedding.adjoint(problem.stiffness())
+        for scale in (identity, stiffness / np.linalg.norm(stiffness)):
             try:
-                point, multipliers = cone.margin(solver, scale, shape, stop_early=not solved)
+                point, multipliers = cone.margin(solver, scale, identity, stop_early=not solved)
             except SolverFailure as failure:
                 failures.append(failure)
                 continue
@@ -170,17 +170,6 @@ def _refined(problem: Problem, cone: Cone, point: Array) -> Array:
     return theta - cone.embedding.apply(cone.mix @ residual @ cone.rows)
 
 
-def _margin_programs(problem: Problem, cone: Cone) -> Iterator[tuple[Array, Array]]:
-    everything = cone.embedding.identity()
-    yield everything, everything
-    scale = cone.embedding.adjoint(problem.stiffness())
-    scale /= np.linalg.norm(scale)
-    yield scale, everything
-    required = cone.embedding.identity(lambda w: w == 0 or w in problem.space.positive)
-    if (required != everything).any():
-        yield scale, required
-
-
 def forced_candidate(problem: Problem, solver: Solver) -> accept.Candidate | None:
     """Return a candidate on ``problem.forced_face``, or None. Unlike a solver's point, it has exact zeros."""
     if problem.forced_face is None or not problem.forced_face[0].dimension:
@@ -190,7 +179,7 @@ def forced_candidate(problem: Problem, solver: Solver) -> accept.Candidate | Non
     point = cone.margin(solver, own, cone.embedding.identity(), stop_early=True).point if own.any() else own
     if point.any() and cone.embedding.eigenvalues(point).min() > STRUCTURE_TOLERANCE * np.abs(point).max():
         return accept.examine(problem, cone.embedding.apply(point))
-    return singular_candidate(problem, problem.cone, cone.embedding.apply(point))
+    return None
 
 
 def singular_candidate(
@@ -199,16 +188,16 @@ def singular_candidate(
     """Round a nearly singular ``theta`` to a candidate with a singular Q. None if none reproduces the gain.
 
     A solver leaves a zero eigenvalue anywhere between its accuracy and its noise, so several rank thresholds
-    are tried. The last is for a Q that is tiny as a whole. After each, ``Cone.polished`` restores the
-    equations, and the candidate with the least gain gap wins. With ``exact``, only the first threshold that
-    makes Q singular is tried, and its point must meet the equations to ``RESOLUTION``.
+    are tried. After each, ``Cone.polished`` restores the equations, and the candidate with the least gain gap
+    wins. With ``exact``, only the first threshold that makes Q singular is tried, and its point must meet the
+    equations to ``RESOLUTION``.
     """
     point, blocks = problem.space.point(theta), cone.embedding.blocks
     if not np.isfinite(point).all() or not point.any():
         return None
     found: dict[tuple[int, ...], accept.Candidate | None] = {}
     size = np.linalg.norm(point)
-    for cut in (DEFINITE, (DEFINITE * SOLVER_NOISE) ** 0.5, SOLVER_NOISE, 10 * ROUND_OFF):
+    for cut in (DEFINITE, (DEFINITE * SOLVER_NOISE) ** 0.5, SOLVER_NOISE):
         ranks = tuple(
             block.size if block.weight in problem.space.positive else rank
             for block, rank in zip(blocks, cone.ranks(point, cut))

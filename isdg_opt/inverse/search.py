@@ -71,14 +71,11 @@ def allowed_point(problem: Problem, solver: Solver) -> Array:
     def attempt(one: Solver) -> Array:
         cone = space.rule_cone
         for _ in range(_ROUNDS):
-            identity, strict = (
-                cone.embedding.identity(),
-                cone.embedding.identity(lambda w: w in space.positive),
-            )
-            for shape in (identity, strict + DEFINITE * identity):
-                point, multipliers = cone.margin(one, identity, shape)
-                if cone.embedding.eigenvalues(point - 10 * DEFINITE * strict).min() > -DEFINITE:
-                    return space.point(cone.embedding.apply(point))
+            identity = cone.embedding.identity()
+            strict = cone.embedding.identity(lambda w: w in space.positive)
+            point, multipliers = cone.margin(one, identity, identity)
+            if cone.embedding.eigenvalues(point - 10 * DEFINITE * strict).min() > -DEFINITE:
+                return space.point(cone.embedding.apply(point))
             slack = multipliers @ embedding.adjoint(space.rule_rows)
             strength = slack @ embedding.identity(lambda w: w in space.positive)
             if max(0, -embedding.eigenvalues(slack).min()) < RESOLUTION * strength:

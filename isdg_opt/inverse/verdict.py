@@ -35,8 +35,8 @@ from isdg_opt.tolerances import (
     SOLVER_NOISE,
 )
 
-_FITTED_MARGIN = 10 * SOLVER_NOISE
-"""In a fit or a rough answer, only a clear least eigenvalue shows that Q need not be singular."""
+_ROUGH_MARGIN = 10 * SOLVER_NOISE
+"""In a rough answer, only a clear least eigenvalue shows that Q need not be singular."""
 
 
 def linear_verdict(problem: Problem, solver: Solver) -> Verdict:
@@ -93,7 +93,7 @@ def _rough_attempts(problem: Problem, solver: Solver) -> Iterator[Verdict | None
     """Try one margin program at half the digits. That settles a clear case, and SCS is slow to gain more."""
     with suppress(SolverFailure):
         rough = rough_proposal(problem, solver)
-        yield _feasible(problem, [rough.candidate], _FITTED_MARGIN)
+        yield _feasible(problem, [rough.candidate], _ROUGH_MARGIN)
         yield _infeasible(problem, [rough]) if rough.pays_within(FAR) else None
 
 
@@ -115,7 +115,6 @@ def _last_attempts(
     forced: Callable[[], accept.Candidate | None],
 ) -> Iterator[Verdict | None]:
     """Retry all proposals with the theorems' loosest margins, then try ``shortest_witnesses``."""
-    yield _feasible(problem, (each.candidate for each in seen), BARELY_DEFINITE)
     yield from _within_tolerance(problem, seen, fits(), forced, GAIN_TOLERANCE)
     # A lower bound can keep a weight from zero at a size that no margin shows.
     yield _feasible(problem, (each.candidate for each in (*seen, *fits())), 0.0)
@@ -141,7 +140,6 @@ def _within_tolerance(
     ``_boundary``.
     """
     everything = [*fits, *seen]
-    yield _feasible(problem, (fit.candidate for fit in fits), _FITTED_MARGIN)
     yield _boundary(problem, everything, forced, bound)
     yield _feasible(problem, (each.candidate for each in everything), BARELY_DEFINITE)
     if not any(each.candidate for each in everything):

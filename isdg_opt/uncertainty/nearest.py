@@ -22,7 +22,7 @@ from isdg_opt.inverse.search import allowed_point
 from isdg_opt.inverse.solver import Solver, SolverFailure
 from isdg_opt.model.arrays import Array
 from isdg_opt.model.coordinates import join, split
-from isdg_opt.tolerances import DEFINITE, ROUND_OFF, SOLVER_NOISE
+from isdg_opt.tolerances import DEFINITE, SOLVER_NOISE
 from isdg_opt.uncertainty.metric import Metric
 
 ACTIVE = SOLVER_NOISE / 10
@@ -35,9 +35,8 @@ _KEPT_AT_FIRST, _KEPT = 1e-3, 0.2
 """R_ii must keep this share of its size in the convex fit, and in each later step. Without such a floor, a
 program could make the residual small by shrinking R_ii."""
 
-_STARTING_LIFTS, _CERTIFIED_LIFTS = (0, 1e-6, 1e-3, 0.1, 10), (0, 1e-7, 1e-4)
-"""Multiples of a definite cost that are added in turn: to the start until it has a stabilising best response,
-and to the result until its proof holds."""
+_STARTING_LIFTS = (0, 1e-6, 1e-3, 0.1, 10)
+"""Multiples of a definite cost that are added to the start in turn, until it has a best response."""
 
 _MAXIMISER_LIFTS = (0.01, 0.1, 1, 10, 1e3, 1e6)
 """The same for the weight on a maximiser's controls alone."""
@@ -85,8 +84,7 @@ def nearest_cost(metric: Metric, solver: Solver, start: Array | None = None) -> 
         given = None if start is None else _respond(problem, start)
         best = _refined(metric, solver, given) if given else _from_convex_fit(metric, solver, inner)
         if best is not None:
-            inner = inner * np.abs(best.theta).max() / np.abs(inner).max()
-            for theta in (_snapped(problem, best.theta), *(best.theta + s * inner for s in _CERTIFIED_LIFTS)):
+            for theta in (_snapped(problem, best.theta), best.theta):
                 state = _respond(problem, theta, best.loops)
                 fit = state and _certified(metric, state)
                 if fit and fit.distance <= (1 + _HARMLESS) * _distance(metric, best) + _HARMLESS / 10:
@@ -172,9 +170,6 @@ def _respond(problem: Problem, theta: Array, starts: list[ClosedLoop] | None = N
         loops = [best_response(loop, i, blocks) for loop in starts]
     except ConvergenceError:
         return None
-    for c, (loop, seen) in enumerate(zip(loops, problem.loops)):
-        if np.linalg.norm(loop.gain(i)) < 10 * ROUND_OFF * np.linalg.norm(seen.gain(i)):
-            loops[c] = loop.with_gain(i, 0 * loop.gain(i))
     change = np.concatenate([(new.gain(i) - old.gain(i)).ravel() for new, old in zip(loops, problem.loops)])
     return _State(problem.space.theta(blocks), loops, change)
 

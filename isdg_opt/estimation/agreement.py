@@ -185,7 +185,9 @@ def check_model(
         return UNCHECKED, False
     if not np.abs(sums).max() < _OVERFLOW:
         return _EXPLODES, False
-    if not motion.held and _shows_hold(sums[..., :p], sums[..., p : p + n], sums[..., -n:] @ if_held.T):
+    if not motion.held and _shows_hold(
+        sums[..., :p], sums[..., p : p + n], sums[..., -n:] @ if_held.T, fit.lead
+    ):
         return check_model(system.replace(hold=True), fit, K, instrument, edges)[0], True
     misfits = _misfits(sums[..., :-n], p, fit.lead, pairs)
     agreement = _verdict(system, misfits, motion)
@@ -198,12 +200,14 @@ def check_model(
     return checked, False
 
 
-def _shows_hold(own: Array, errors: Array, if_held: Array) -> bool:
+def _shows_hold(own: Array, errors: Array, if_held: Array, lead: int) -> bool:
     """Whether a zero-order hold explains the prediction errors e.
 
     The arguments have one item a cluster: ``Σ z z'``, ``Σ z e'``, and the same for the errors that a hold
     would cause. The second is regressed on the third by generalised least squares. The slope must be
-    significant and above 1/2, and what a hold leaves must be small or within chance.
+    significant and above 1/2, and what a hold leaves must be small or within chance. ``lead`` is 1 if z
+    begins with a constant, whose part of the errors is left out: under an offset, a hold causes constant
+    errors too.
     """
     whiten = np.linalg.inv(
         np.linalg.cholesky(own.sum(axis=0) + _RIDGE * np.trace(own.sum(axis=0)) * np.eye(own.shape[1]))
@@ -211,6 +215,7 @@ def _shows_hold(own: Array, errors: Array, if_held: Array) -> bool:
     errors, direction = whiten @ errors, whiten @ if_held.sum(axis=0)
     total = errors.sum(axis=0)
     chance = errors - whiten @ own @ whiten.T @ total
+    total, chance, direction = total[lead:], chance[:, lead:], direction[lead:]
     covariance = np.einsum("cka,ckb->ab", chance, chance) / len(total)
     weights = np.linalg.inv(
         covariance + (_LEAST_ERROR**2 * np.sum(direction**2) + TINY) * np.eye(len(covariance))

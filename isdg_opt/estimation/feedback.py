@@ -108,6 +108,8 @@ def estimate_quietly(
     if check_plant and not system.uncertain:
         unbiased = whole.whitening.gains(law.unbiased)
         agreement, held = check_model(system, whole, unbiased, law.instrument, law.edges)
+        # A hold's trace is predicted from the law, so it means nothing where the law is wrong.
+        held = held and all(doubt.undermines != "law" for doubt in doubts)
         doubts += [hold_doubt(stream.typical_step)] * held
 
     K, notes = (

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 from isdg_opt.errors import DataWarning
 from isdg_opt.estimation.gains import estimate_gains, estimate_quietly
@@ -61,3 +62,14 @@ def test_a_wrong_unit_of_time_does_not_overflow(record, game):
 def test_a_short_noisy_recording_cannot_tell(record, game, duration):
     data = record(game, 1, duration, noise=1.0)
     assert estimate_quietly(game.system, data).model_agreement.agrees is None
+
+
+@pytest.mark.parametrize("held", [True, False])
+def test_a_hold_is_seen_beside_an_offset(held):
+    A, B, K, step = np.array([[0, 1], [0, -2.5]]), np.array([[0], [0.2]]), np.array([[25.0, 7.0]]), 0.01
+    loop = np.block([[A, B], [np.zeros((1, 3)) if held else -K @ np.hstack([A, B])]])
+    x, transition = np.zeros((600, 2)), expm(loop * step)[:2]
+    for k in range(599):
+        x[k + 1] = transition @ np.append(x[k], 20 - K @ x[k])
+    data = isdg.Trajectories(step * np.arange(600), x, [20 - x @ K.T])
+    assert estimate_quietly(isdg.System(A, [B]), data, center="mean").held == held

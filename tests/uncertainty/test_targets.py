@@ -180,7 +180,8 @@ def test_the_reference_recording(reference):
     data = isdg.load_trajectories(reference / "faults/play/two_targets.csv", system)
     with pytest.warns(isdg.DataWarning, match="constant offset"):
         assert {doubt.kind for doubt in isdg.identify(system, data).doubts} == {"fit"}
-    result = isdg.identify(system, data, structure=structure(), normalization="control")
+    with pytest.warns(isdg.DataWarning, match="controls are held"):  # So they were, to round-off.
+        result = isdg.identify(system, data, structure=structure(), normalization="control")
     np.testing.assert_allclose(
         [p.cost.Q.diagonal() for p in result.players], [[1600, 0.16], [2000, 1]], rtol=1e-3
     )

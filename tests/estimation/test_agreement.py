@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+import isdg_opt as isdg
 from isdg_opt.errors import DataWarning
 from isdg_opt.estimation.gains import estimate_gains, estimate_quietly
 from isdg_opt.forward.random_games import random_game

@@ -166,14 +166,14 @@ class Loop:
                 )
         return found
 
-    def ordinary(self, step: float, spread: float | None = None) -> Ordinary:
+    def ordinary(self, step: float, spread: float | None = None, pairs: bool = False) -> Ordinary:
         """Return the loop as a plain linear plant under state feedback on z.
 
-        It is in discrete time unless the feedback acts continuously. ``spread`` is as in ``stepped``.
+        It is in discrete time unless the feedback acts continuously. The options are those of ``stepped``.
         """
         plant, (m, n) = self._with_hidden_states(), self.K.shape
         if self.in_steps and not self.discrete:
-            plant = self._held(stepped(plant, step, spread), step)
+            plant = self._held(stepped(plant, step, spread, pairs), step)
         plant, beliefs = self._with_estimates(plant, step)
         size = len(plant.drift)
         gain = np.vstack([self.K[own] @ belief for own, belief in zip(input_slices(self.inputs), beliefs)])

@@ -87,12 +87,14 @@ def delay_steps(system: System, step: float) -> list[int]:
     return [round(delay if system.discrete else delay / step) for delay in delays_of(system)]
 
 
-def stepped(plant: Matrices, step: float, spread: float | None = None) -> Matrices:
+def stepped(plant: Matrices, step: float, spread: float | None = None, pairs: bool = False) -> Matrices:
     """The discrete-time plant, if each control is held for a step h.
 
     ``[A B]`` becomes the top of ``exp(h [[A, B], [0, 0]])``, and the noise of a step acts at its middle. With
     a ``spread`` it acts throughout: each source becomes one for its mean over the step, and one for its
     trend within the step. The latter's variance is multiplied by ``spread``, which is 1 for white noise.
+    With ``pairs``, noise also acts on the noise before it in the step, as in Milstein's scheme. That gives
+    one more source for each pair.
     """
     n, width = plant.drift.shape
     generator = np.vstack([plant.drift, np.zeros((width - n, width))]) * step
@@ -105,8 +107,13 @@ def stepped(plant: Matrices, step: float, spread: float | None = None) -> Matric
     from_early, from_late = (flow[:n, :n] * math.sqrt(step) / 2 for flow in (long, short))
     early, late, trend = from_early @ plant.noise @ short, from_late @ plant.noise @ long, math.sqrt(spread)
     additive = [(from_early + from_late) @ plant.additive, trend * (from_early - from_late) @ plant.additive]
-    noise = np.concatenate([early + late, trend * (early - late)])
-    return Matrices((long @ short)[:n], noise, np.hstack(additive))
+    noise = [*(early + late), *(trend * (early - late))]
+    if pairs:
+        half = expm(generator / 2)
+        for again in half[:n, :n] @ plant.noise[..., :n] * step / math.sqrt(2):
+            noise += list(again @ plant.noise @ half)
+            additive.append(again @ plant.additive)
+    return Matrices((long @ short)[:n], np.reshape(noise, (-1, n, width)), np.hstack(additive))
 
 
 def sampled(system: System, step: float | None = None, delays: Sequence[int] | None = None) -> System:

@@ -153,6 +153,17 @@ class Recording:
         return [signal for signal in found if signal not in self.exogenous]
 
     @cached_property
+    def noise_turns(self) -> bool:
+        """Whether the direction of some multiplicative noise may depend on the state.
+
+        Its second-order terms then move the state where nothing else does, which precise sensors show. Noise
+        of a fixed direction, such as motor noise, does not need them.
+        """
+        return any(
+            one.any(axis=0).sum() > 1 and one.any(axis=1).sum() > 1 for one in self.system.matrices.noise
+        )
+
+    @cached_property
     def ties(self) -> dict[int, Array]:
         return ties_of(self.system)
 
@@ -241,7 +252,10 @@ class Recording:
         def motion(items: tuple[tuple[Key, float], ...]) -> tuple[Loop, list[_Step]]:
             values = dict(items)
             loop, spread = self.loop(values), 1 + values.get(self.key("spread"), 0.0)
-            return loop, [self._step(loop.ordinary(h, spread), h, spread) for h in self.samples.lengths]
+            return loop, [
+                self._step(loop.ordinary(h, spread, self.noise_turns), h, spread)
+                for h in self.samples.lengths
+            ]
 
         return motion
 
@@ -259,7 +273,8 @@ class Recording:
         demands = -gain[self.special] @ rows.T
         if not discrete:
             closed.drift[size : size + extra, size + extra :] = np.eye(extra)
-            demands, closed = np.vstack([demands, demands @ closed.drift]), stepped(closed, length, spread)
+            demands = np.vstack([demands, demands @ closed.drift])
+            closed = stepped(closed, length, spread, self.noise_turns)
         return closed, signals @ closing, demands
 
     def _mix(self, loop: Loop, values: Values) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.testing import assert_allclose
+from scipy.linalg import expm
 from scipy.stats import multivariate_normal
 
 import isdg_opt as isdg
@@ -10,6 +11,8 @@ from isdg_opt.estimation.likelihood.filtering import filtered
 from isdg_opt.estimation.likelihood.model import VAGUE
 from isdg_opt.estimation.likelihood.start import Start
 from isdg_opt.estimation.plant.plant_model import gather
+from isdg_opt.forward.sampling import stepped
+from isdg_opt.model.matrices import Matrices
 
 
 def test_the_innovations_give_the_density_of_what_was_recorded():
@@ -34,3 +37,17 @@ def test_the_innovations_give_the_density_of_what_was_recorded():
     covariance = (outputs @ outputs.T + np.diag(np.tile([0.02**2, 0.1**2], 12)))[np.ix_(kept, kept)]
     density = multivariate_normal(cov=covariance).logpdf(y[0].ravel()[kept])
     assert_allclose(found - kept.sum() * np.log(2 * np.pi) / 2, density, rtol=1e-8)
+
+
+def test_a_step_has_the_true_variance_across_the_direction_of_its_noise():
+    """The second moment of ``dx = Ax dt + Cx dW`` obeys a linear equation."""
+    A, C, x, h = (
+        np.array([[-1, 2], [-3, -2.0]]),
+        np.array([[0.3, 0.9], [-1.1, 0.2]]),
+        np.array([1, 0.5]),
+        0.005,
+    )
+    moment = expm(h * (np.kron(A, np.eye(2)) + np.kron(np.eye(2), A) + np.kron(C, C))) @ np.kron(x, x)
+    truth = moment.reshape(2, 2) - np.outer(*[expm(A * h) @ x] * 2)
+    moves = stepped(Matrices(A, C[None], np.zeros((2, 0))), h, 1.0, pairs=True).noise @ x
+    assert_allclose(np.linalg.eigvalsh(moves.T @ moves), np.linalg.eigvalsh(truth), rtol=0.01)

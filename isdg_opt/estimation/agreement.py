@@ -24,9 +24,6 @@ from isdg_opt.printing import encodable_repr
 SIGNIFICANT = 0.005
 """The level for all states together. The checks of a plant share a false-alarm rate of 2%."""
 
-_HOLD_LEVEL = 0.015
-"""The level of the test of a hold, which is a common flaw and leaves only a faint trace."""
-
 MATERIAL = 0.1
 """A smaller misfit raises no doubt, as every linear model has one. Its effect on the costs is stated."""
 
@@ -224,7 +221,7 @@ def _shows_hold(own: Array, errors: Array, if_held: Array, lead: int) -> bool:
     slope = np.sum(direction @ weights * total) / size
     error = np.linalg.norm(np.sum(direction @ weights * chance, axis=(1, 2))) / size + TINY
     before, after = (np.sum(rest @ weights * rest) for rest in (total, total - direction))
-    significant = stdtr(len(own) - 1, -slope / error) < _HOLD_LEVEL
+    significant = stdtr(len(own) - 1, -slope / error) < SIGNIFICANT
     return bool(significant and slope > 1 / 2 and after < max(before / 4, 3 * total.size))
 
 

@@ -58,6 +58,10 @@ _AGREES = 0.02
 _NARROW = 0.05
 """A pile whose blur is a larger share of the control's range is only the bulk of its values."""
 
+_WANDERING = 0.15
+"""The median distance from a rail, over the control's standard deviation, beyond which it may be none. A
+motor's measured torque stays within half of this, and a control under a wrong law strays twice as far."""
+
 
 class Plateau(NamedTuple):
     """A rail of ``Trajectories.sources[source]``, on the side with this sign."""
@@ -274,7 +278,7 @@ def _holds_back(rows: _Rows, law: ClippedLaw, side: int) -> bool:
 def _keeps_moving(given: Array, beyond: Array, rows: _Rows) -> bool:
     """Whether the control wanders widely about the rail. At a true rail it has only its sensor's noise."""
     pairs = np.flatnonzero(beyond & earlier(beyond, rows.age, 1))
-    wide = np.sqrt(np.mean(given[beyond] ** 2)) > _NARROW * np.ptp(rows.control)
+    wide = np.median(np.abs(given[beyond])) > _WANDERING * np.std(rows.control)
     return bool(wide and given[pairs] @ given[pairs - 1] > given[pairs] @ given[pairs] / 2)
 
 

@@ -122,3 +122,11 @@ def test_a_quicker_players_approximation_is_named_with_what_it_costs():
     assert ["approximation" in one.message for one in result.verify()] == [False, True]
     assert saving in " ".join(result.summary().split())
     assert not isdg.check_equilibrium(system.replace(delay=[1, 1]), costs, gains).assumption
+
+
+def test_long_delays_are_reached_in_stages():
+    """From the equilibrium without delays, this game's iteration does not converge at once."""
+    rng = np.random.default_rng([206, 7])
+    game = isdg.random_game(3, seed=206, time="discrete", drift=rng.uniform(-0.5, 0.3))
+    system = game.system.replace(delay=rng.integers(0, 7, 2).tolist())
+    assert isdg.check_equilibrium(system, game.costs, isdg.solve_nash(system, game.costs).gains)

@@ -85,7 +85,7 @@ def _require_longer_trials(
 ) -> None:
     for delay in delays:
         own = [recorded[c] for c, _ in delay.members if c in recorded]
-        spans = [(len(x) - 1) * (1.0 if system.discrete else even_step(one)) for one in own for x in one.x]
+        spans = [(max(map(len, one.x)) - 1) * (1.0 if system.discrete else even_step(one)) for one in own]
         time, unit = delay.stated.steps * (step or 1.0), "steps" if system.discrete else "seconds"
         if spans and time >= max(spans):
             raise InputError(

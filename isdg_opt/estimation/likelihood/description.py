@@ -117,7 +117,7 @@ def _silent_channels(recording: Recording) -> Iterator[Doubt]:
     """A signal that was logged as a constant. If it did vary, other gains and parameters stand in for it."""
     system, n = recording.system, recording.system.n_states
     for signal in recording.centred:
-        if np.nanmin(own := recording.samples.values[:, signal]) == np.nanmax(own):
+        if recording.samples.is_constant(signal):
             remedy = (
                 "it unmeasured" if signal < n else f"{system.players[owner(system, signal - n)]} unrecorded"
             )

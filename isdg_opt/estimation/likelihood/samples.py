@@ -130,6 +130,10 @@ class Samples:
         rows = np.arange(len(self.steps))
         return np.asarray(rows - np.maximum.accumulate(rows * (self.steps == RESTART)))
 
+    def is_constant(self, signal: int) -> bool:
+        """Whether all of a recorded signal's values are the same."""
+        return bool(np.nanmin(self.values[:, signal]) == np.nanmax(self.values[:, signal]))
+
     def changes(self, signal: int, lag: int) -> Array:
         """The differences between a signal's values that are ``lag`` samples apart in one run."""
         rows = np.flatnonzero(~np.isnan(self.values[:, signal]))

@@ -205,9 +205,8 @@ class Fit:
         free = [u.form == "variance" or not noise_only for u in self.unknowns]
         low, high = np.where(free, self._reach, 0.0)
         bounds = low * units, np.maximum(high * units, np.nextafter(low * units, np.inf))
-        with np.errstate(
-            all="ignore"
-        ):  # Far from the maximum the score may overflow. Such a step is refused.
+        # Far from the maximum the score may overflow. Such a step is refused.
+        with np.errstate(all="ignore"):
             found = lsq_linear(root.T, np.linalg.solve(root, self.score / units), bounds, method="bvls")
         return np.asarray(np.clip(found.x / units, low, high))
 

@@ -81,7 +81,7 @@ class Start:
             )
         center = as_center(system, estimator.center)
         samples, shift = Samples.of(system, data, edges), center.shift
-        if all(np.nanmin(one) == np.nanmax(one) for one in samples.values.T[samples.recorded]):
+        if all(map(samples.is_constant, samples.recorded)):
             raise ExcitationError(
                 "Nothing moves in the recording: every column is constant. Check the columns."
             )

@@ -32,8 +32,7 @@ class PastErrors:
 
     @property
     def reach(self) -> Array:
-        """For each state, how much ``e² + 2ef`` magnifies a constant error's square: ``(1 + θ) / (1 -
-        θ)``."""
+        """For each state, how much ``e² + 2ef`` magnifies the square of a constant error."""
         return np.asarray((1 + self.theta) / (1 - self.theta)).ravel()
 
     def of(self, steps: Steps, errors: Array) -> tuple[Array, Array]:
